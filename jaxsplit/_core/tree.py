@@ -221,20 +221,27 @@ def sub(x: Tree, y: Tree) -> Tree:
     return jax.tree.map(operator.sub, x, y)
 
 
+def times(factor: Any, a: Any) -> jax.Array:
+    """factor·a for one array. XLA would make a real factor complex, and multiply twice as often."""
+    if isinstance(a, jax.Array) and jnp.iscomplexobj(a) and not jnp.iscomplexobj(factor):
+        return jax.lax.complex(factor * a.real, factor * a.imag)
+    return factor * a
+
+
 def scale(factor: Tree, x: Tree) -> Tree:
     """factor·x, for a scalar or entrywise factor."""
-    return entrywise(lambda a, c: c * a, x, factor)
+    return entrywise(lambda a, c: times(c, a), x, factor)
 
 
 def divide(x: Tree, divisor: Tree) -> Tree:
     """x/divisor, for a scalar or entrywise divisor."""
     # A complex quotient takes several times as long as a product.
-    return entrywise(lambda a, c: a * (1 / c) if jnp.iscomplexobj(a) else a / c, x, divisor)
+    return entrywise(lambda a, c: times(1 / c, a) if jnp.iscomplexobj(a) else a / c, x, divisor)
 
 
 def add_scaled(x: Tree, factor: Tree, y: Tree) -> Tree:
     """x + factor·y, for a scalar or entrywise factor."""
-    return entrywise(lambda a, c, b: a + c * b, x, factor, y)
+    return entrywise(lambda a, c, b: a + times(c, b), x, factor, y)
 
 
 def select(condition: jax.Array, a: Tree, b: Tree) -> Tree:

@@ -41,7 +41,7 @@ def clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
 def clip_magnitude(x: jax.Array, limit: jax.Array) -> jax.Array:
     """Move each real or complex entry to the nearest one of magnitude at most `limit`."""
     if jnp.iscomplexobj(x):
-        return x * ball_factor(squared(x), limit)
+        return tree.times(ball_factor(squared(x), limit), x)
     return clip(x, -limit, limit)
 
 

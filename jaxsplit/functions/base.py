@@ -302,7 +302,7 @@ class Shifted(Wrapper):
         return tree.entrywise(jnp.add, self.h.prox(self._centred(x), step), self.offset)
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
-        moved = tree.entrywise(lambda a, s, c: a - s * c, y, step, self.offset)
+        moved = tree.entrywise(lambda a, s, c: a - tree.times(s, c), y, step, self.offset)
         return self.h.prox_conjugate(moved, step)
 
     def conjugate(self, y: Tree) -> jax.Array:

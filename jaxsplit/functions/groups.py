@@ -65,7 +65,7 @@ class L21(Norm):
         return functools.reduce(jnp.add, map(squared, slices))
 
     def _shrunk(self, a: jax.Array, factor: jax.Array) -> jax.Array:
-        return a * jnp.expand_dims(factor, self.axis)
+        return tree.times(jnp.expand_dims(factor, self.axis), a)
 
     def __call__(self, x: Tree) -> jax.Array:
         def value(a: jax.Array, w: jax.Array) -> jax.Array:

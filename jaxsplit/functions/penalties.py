@@ -82,7 +82,7 @@ class SquaredL2(Penalty):
         return tree.entrywise(lambda a, s, w: a / (1 + s * w), x, step, self.weight)
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
-        return tree.entrywise(lambda a, s, w: a * share(w, s), y, step, self.weight)
+        return tree.entrywise(lambda a, s, w: tree.times(share(w, s), a), y, step, self.weight)
 
     def conjugate(self, y: Tree) -> jax.Array:
         return _half_square_over(y, self.weight) + self._dual_indicator(y)

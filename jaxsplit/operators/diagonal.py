@@ -75,7 +75,7 @@ class Diagonal(Operator):
 
     def rmatvec(self, y: Tree) -> Tree:
         weights = tree.cast(self.weights, tree.real_dtype(y))
-        return jax.tree.map(lambda w, a: self._collect(w.conj() * a), weights, y)
+        return jax.tree.map(lambda w, a: self._collect(tree.times(w.conj(), a)), weights, y)
 
     def _collect(self, y: jax.Array) -> jax.Array:
         """Sum over the axes along which x was broadcast."""

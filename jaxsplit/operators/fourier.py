@@ -1,5 +1,6 @@
 """The discrete Fourier transform."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -42,12 +43,13 @@ class Fourier(Unitary):
         return tree.of_shape(self.shape, complex)
 
     def matvec(self, x: jax.Array) -> jax.Array:
-        return self._apply(jnp.fft.fftn, x)
+        return self._apply(jnp.fft.fftn, x, -0.5)
 
     def rmatvec(self, y: jax.Array) -> jax.Array:
-        return self._apply(jnp.fft.ifftn, y)
+        return self._apply(jnp.fft.ifftn, y, 0.5)
 
-    def _apply(self, transform: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
+    def _apply(self, transform: Callable[..., jax.Array], x: jax.Array, power: float) -> jax.Array:
         x = jnp.fft.ifftshift(x, self.axes) if self.centered else x
-        y = transform(x, axes=self.axes, norm="ortho")
+        size = math.prod(self.shape[axis] for axis in self.axes)
+        y = tree.times(size**power, transform(x, axes=self.axes))
         return jnp.fft.fftshift(y, self.axes) if self.centered else y

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from typing import Any
 
 import jax
@@ -102,7 +101,7 @@ def _split(x: jax.Array, axis: int, moments: int) -> jax.Array:
 
     def band(taps: list[float]) -> Any:
         parts = (jax.lax.slice_in_dim(wrapped, k, k + size - 1, 2, axis) for k in range(len(taps)))
-        return sum(map(operator.mul, taps, parts))
+        return sum(map(tree.times, taps, parts))
 
     low, high = daubechies(moments).tolist()
     return tree.computed_once(lambda: jnp.concatenate([band(low), odd, band(high)], axis), x)
@@ -121,7 +120,7 @@ def _merge(y: jax.Array, axis: int, moments: int) -> jax.Array:
     def samples(parity: int) -> Any:
         centre = parity + moments - 1
         return sum(
-            taps[k] * window(band, margin + (centre - k) // 2)
+            tree.times(taps[k], window(band, margin + (centre - k) // 2))
             for band, taps in zip(bands, daubechies(moments).tolist(), strict=True)
             for k in range(centre % 2, 2 * moments, 2)
         )
