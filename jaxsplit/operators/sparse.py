@@ -21,6 +21,8 @@ from jaxsplit._core.sharding import varying_like
 
 # Rows up to this length are summed in one unrolled expression, which is XLA's fastest loop.
 _UNROLLED = 32
+# But each of its terms is compiled again for each use, so all tables together get at most these.
+_MOST_TERMS = 48
 # Longer rows are cut into pieces of this length.
 _PIECE = 8
 # Each table costs compile time and a kernel launch, about as much as this many padded entries.
@@ -52,7 +54,7 @@ class Rows(Node):
         values = np.pad(values, (0, 1))
         lengths = np.diff(starts)
         pieces: list[np.ndarray] = []
-        if lengths.max(initial=0) <= _UNROLLED:
+        if lengths.max(initial=0) <= _UNROLLED and sum(_widths(lengths)) <= _MOST_TERMS:
             tables, place = _tables(starts[:-1], lengths)
         else:
             counts = -(-lengths // _PIECE)
@@ -122,9 +124,11 @@ def _evaluate(x: jax.Array, *leaves: jax.Array, layout: Any) -> jax.Array:
     return _multiply(layout.unflatten(leaves), x)
 
 
-def _result(*operands: Any, layout: Any) -> Any:
-    result = jax.eval_shape(functools.partial(_evaluate, layout=layout), *tree.structure(operands))
-    return operands[0].update(shape=result.shape, dtype=result.dtype, weak_type=False)
+def _result(x: Any, *leaves: Any, layout: Any) -> Any:
+    rows = layout.unflatten(leaves)
+    count = sum(table.shape[1] for table in rows.pieces or rows.columns)
+    dtype = np.result_type(x.dtype, *(table.dtype for table in rows.values))
+    return x.update(shape=(count, *x.shape[1:]), dtype=dtype, weak_type=False)
 
 
 def _batch(_: Any, operands: Any, axes: Any, layout: Any) -> tuple[jax.Array, int | None]:
@@ -167,19 +171,16 @@ def _sums(
     indices: list[jax.Array], values: list[Any], x: jax.Array, power: int | None = None
 ) -> jax.Array:
     """Σ values·x[indices] over the slots of each table, with the tables' results end to end."""
-    trailing = tuple(range(1, x.ndim))
 
     def table_sum(index: jax.Array, value: jax.Array | None) -> Any:
-        slots = range(len(index))
         if value is not None:
             value = value if power is None else tree.magnitude(value, power)
-            return sum(jnp.expand_dims(value[k], trailing) * tree.take(x, index[k]) for k in slots)
-        if len(index) <= _PIECE:
-            return sum(tree.take(x, index[k]) for k in slots)
+        if value is not None or len(index) <= _PIECE:
+            return _slot_sum(index, value, x)
         # XLA does not fuse a gather into a reduction, so most of the adding is done before that.
         groups = index.reshape(_PIECE, -1, index.shape[1])
         partial = tree.computed_once(
-            lambda: sum(tree.take(x, groups[k]) for k in range(_PIECE)),
+            lambda: _slot_sum(groups, None, x),
             tree.of_shape((*groups.shape[1:], *x.shape[1:]), x.dtype),
         )
         return partial.sum(0) if len(partial) > _UNROLLED else sum(jnp.unstack(partial))
@@ -187,6 +188,19 @@ def _sums(
     dtype = jnp.result_type(x, *jax.tree.leaves(values))
     like = tree.of_shape((sum(index.shape[1] for index in indices), *x.shape[1:]), dtype)
     return tree.computed_once(lambda: jnp.concatenate(list(map(table_sum, indices, values))), like)
+
+
+def _slot_sum(index: jax.Array, value: jax.Array | None, x: jax.Array) -> jax.Array:
+    """Σₖ value[k]·x[index[k]], written out so that XLA makes one loop of it."""
+    values = [None] * len(index) if value is None else jnp.unstack(value)
+    terms = (_term(*slot, x) for slot in zip(jnp.unstack(index), values, strict=True))
+    return functools.reduce(jax.lax.add, terms)
+
+
+@jax.jit  # So that it is traced once for all the slots of a table.
+def _term(index: jax.Array, value: jax.Array | None, x: jax.Array) -> jax.Array:
+    taken = tree.take(x, index)
+    return taken if value is None else tree.times(jnp.expand_dims(value, range(1, x.ndim)), taken)
 
 
 def _tables(
