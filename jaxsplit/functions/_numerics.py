@@ -61,6 +61,15 @@ def weighted(weight: Scalar, size: jax.Array) -> jax.Array:
     return jnp.where(jnp.isinf(weight) & (size == 0), 0, weight) * size
 
 
+def weighted_sum(weight: Tree, sizes: Tree) -> jax.Array:
+    """Σ weight·sizes. Inside the sum, XLA would store a scalar weight once for each entry."""
+
+    def of_leaf(a: jax.Array, w: jax.Array) -> jax.Array:
+        return weighted(w, a if jnp.ndim(w) else jnp.sum(a))
+
+    return tree.total(tree.entrywise(of_leaf, sizes, weight))
+
+
 def share(weight: jax.Array, step: jax.Array) -> jax.Array:
     """weight/(weight + step), which is 0 at weight 0 and 1 at an infinite weight."""
     infinite = jnp.isinf(weight)

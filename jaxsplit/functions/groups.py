@@ -12,7 +12,7 @@ import numpy as np
 from jaxsplit._core import checks, tree
 from jaxsplit._core.node import static
 from jaxsplit._core.tree import Structure, Tree
-from jaxsplit.functions._numerics import SHORT_SUM, ball_factor, squared, weighted
+from jaxsplit.functions._numerics import SHORT_SUM, ball_factor, squared, weighted, weighted_sum
 from jaxsplit.functions.penalties import Norm
 from jaxsplit.operators._axes import index_array
 
@@ -68,12 +68,8 @@ class L21(Norm):
         return tree.times(jnp.expand_dims(factor, self.axis), a)
 
     def __call__(self, x: Tree) -> jax.Array:
-        def value(a: jax.Array, w: jax.Array) -> jax.Array:
-            norms = tree.sqrt(self._squares(a, w))
-            # Inside the sum, XLA would store a scalar weight once for each group.
-            return weighted(w, jnp.sum(norms) if w.ndim == 0 else norms)
-
-        return tree.total(tree.entrywise(value, x, self.weight))
+        norms = tree.entrywise(lambda a, w: tree.sqrt(self._squares(a, w)), x, self.weight)
+        return weighted_sum(self.weight, norms)
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         def prox(a: jax.Array, w: jax.Array) -> jax.Array:

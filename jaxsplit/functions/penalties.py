@@ -12,6 +12,7 @@ from jaxsplit.functions._numerics import (
     soft_threshold,
     squared,
     weighted,
+    weighted_sum,
 )
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.traits import FunctionTraits, Piece, combine
@@ -56,7 +57,7 @@ class L1(Norm):
     traits = FunctionTraits(entrywise=True, finite=True, bounded_below=True)
 
     def __call__(self, x: Tree) -> jax.Array:
-        return tree.total(tree.entrywise(lambda a, w: weighted(w, jnp.abs(a)), x, self.weight))
+        return weighted_sum(self.weight, jax.tree.map(jnp.abs, x))
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         return tree.entrywise(lambda a, s, w: soft_threshold(a, s * w), x, step, self.weight)
@@ -76,7 +77,7 @@ class SquaredL2(Penalty):
     traits = FunctionTraits(entrywise=True, finite=True, bounded_below=True)
 
     def __call__(self, x: Tree) -> jax.Array:
-        return tree.total(tree.entrywise(lambda a, w: weighted(w, squared(a)), x, self.weight)) / 2
+        return weighted_sum(self.weight, jax.tree.map(squared, x)) / 2
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         return tree.entrywise(lambda a, s, w: a / (1 + s * w), x, step, self.weight)
