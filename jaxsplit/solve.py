@@ -9,10 +9,11 @@ import jax
 from jaxsplit._core import checks
 from jaxsplit._core.sharding import on_any_mesh, varying_like
 from jaxsplit._core.tree import Scalar, Tree
-from jaxsplit._core.xla import FUSION_EMITTERS, bounded_jit, quick_compilation_pays
+from jaxsplit._core.xla import bounded_jit, is_outermost, quick_compilation
 from jaxsplit._driver import call
 from jaxsplit._driver.loop import Limits
 from jaxsplit._driver.progress import reporting
+from jaxsplit._driver.run import is_unfinished
 from jaxsplit._form import prepare
 from jaxsplit.derivatives import Implicit, Unrolled
 from jaxsplit.methods.base import Method
@@ -80,13 +81,20 @@ def solve(
     leaves, layout = jax.tree.flatten(like)
     with reporting(progress) as reporter:
         limits = call.limits(like, tol, max_steps, stop, unrolled, history, reporter)
-        fixed = layout, tuple(leaves), call.may_factorise(limits, state, unrolled)
-        without = FUSION_EMITTERS if quick_compilation_pays(problem, like) else None
-        solution = _solve(problem, method, x0, state, limits, adjoint, fixed, without=without)
+        inputs = problem, method, x0, state, limits, adjoint
+        # A call that runs now compiles a second method only if the first leaves work for it.
+        defers = is_outermost(inputs)
+        fixed = layout, tuple(leaves), call.may_factorise(limits, state, unrolled), defers
+        options = quick_compilation(problem, like)
+        solution = _solve(*inputs, None, fixed, options=options)
+        if defers and len(solution.methods) > 1:
+            outcome = jax.device_get((solution.status, solution.steps, limits.max_steps))
+            if is_unfinished(*outcome):
+                solution = _solve(*inputs, solution, fixed, options=options)
         return call.conclude(solution._replace(x=solution.state.x, y=solution.state.y), limits)
 
 
-@functools.partial(bounded_jit, static_argnums=6)
+@functools.partial(bounded_jit, static_argnums=7)
 def _solve(
     problem: Problem,
     method: Method | None,
@@ -94,9 +102,10 @@ def _solve(
     state: State | None,
     limits: Limits,
     adjoint: Implicit | Unrolled,
-    fixed: tuple[Any, Any, bool],
+    first: Solution | None,
+    fixed: tuple[Any, Any, bool, bool],
 ) -> Solution:
-    layout, leaves, factorise = fixed
+    layout, leaves, factorise, defers = fixed
     like = layout.unflatten(leaves)
     # XLA is very slow to fold the large constants of a problem that a jitted function closes over.
     # One barrier for all leaves would give each a tangent as soon as any had one.
@@ -107,5 +116,7 @@ def _solve(
     inputs = problem, method, x0, state, limits
     problem, method, x0, state, limits = varying_like(inputs, inputs)
     run = call.begin(problem, method, x0, state, limits, isinstance(adjoint, Unrolled), factorise)
+    run = run._replace(defers=defers)
+    solution = adjoint._solve(problem, run) if first is None else run.finish(problem, first)
     # XLA would give x and y a second buffer, beside that in the state.
-    return adjoint._solve(problem, run)._replace(x=None, y=None)
+    return solution._replace(x=None, y=None)

@@ -1,54 +1,72 @@
 """Hints that change how a computation is compiled or batched, but not its meaning."""
 
 import functools
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxsplit._core import tree
+from jaxsplit._core import control, tree
 from jaxsplit._core.tree import Structure, Tree
 
 # A compiled solve holds some 14 MB, and JAX's own cache would keep thousands.
 _MOST_PROGRAMS = 16
 
-FUSION_EMITTERS = "xla_cpu_use_fusion_emitters"
-"""Without them XLA compiles a second or two sooner, but its code is 15 to 40% slower."""
-CONCURRENCY = "xla_cpu_enable_concurrency_optimized_scheduler"
-"""Without it, XLA orders the work so as to hold few arrays at once."""
+Option = tuple[str, Any]
+"""The name and the value of one of XLA's compiler options."""
 
-# Quick compilation pays for arrays of up to the second size. It unrolls a stencil on an image of
+SEQUENTIAL: Option = ("xla_cpu_enable_concurrency_optimized_scheduler", False)
+"""XLA orders the work so as to hold few arrays at once."""
+# XLA's older code generator compiles a second or two sooner, but its code is 15 to 40% slower.
+_OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
+# A sum is then one loop and not a tree of partial sums, which nearly halves a small program.
+_PLAIN_SUMS: Option = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
+
+# The older generator pays for arrays of up to the second size. It unrolls a stencil on an image of
 # up to the first size in full, which can take minutes.
 _TINY, _SMALL = 64**2, 2e6
+# The longest sum that keeps enough digits in float32 without a tree.
+_SHORT = 2**15
 
 
-def bounded_jit(fun: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def bounded_jit(fun: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """`jax.jit` that keeps its programs only for the pytree structures that it met last.
 
-    Python code is part of a structure, so there may be no end of new ones. A call's `without` names
-    a compiler option to turn off, which holds unless the call is part of a larger program.
+    Python code is part of a structure, so there may be no end of new ones. A call's compiler
+    `options` hold unless it is part of a larger program.
     """
 
     @functools.lru_cache(_MOST_PROGRAMS)
-    def jitted(structure: Any, without: str | None) -> Callable[..., Any]:
+    def jitted(structure: Any, options: tuple[Option, ...]) -> Callable[..., Any]:
         # JAX frees a function's programs with the function, so each structure gets its own.
         own = functools.wraps(fun)(lambda *args: fun(*args))
-        return jax.jit(own, compiler_options=_turned_off(without) if without else None, **options)
+        return jax.jit(own, compiler_options=dict(filter(_is_known, options)) or None, **settings)
 
-    def call(*args: Any, without: str | None = None) -> Any:
+    def call(*args: Any, options: Sequence[Option] = ()) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        is_outermost = without and tree.is_concrete((leaves, _probe()))
-        return jitted(structure, without if is_outermost else None)(*args)
+        return jitted(structure, tuple(options) if options and is_outermost(leaves) else ())(*args)
 
     return call
 
 
-def quick_compilation_pays(data: Tree, x: Structure) -> bool:
-    """Whether a solve with these arrays would be over sooner for it."""
-    is_tiny_image = any(len(a.shape) > 1 and a.size <= _TINY for a in jax.tree.leaves(x))
-    sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves((data, x)))
-    return not is_tiny_image and all(size <= _SMALL for size in sizes)
+def is_outermost(args: Tree) -> bool:
+    """Whether a call with these arguments runs now, and not as part of a larger program."""
+    return tree.is_concrete((args, _probe()))
+
+
+def quick_compilation(data: Tree, x: Structure) -> list[Option]:
+    """The options with which a solve with these arrays is over soonest."""
+    unknowns = jax.tree.leaves(x)
+    shapes = [getattr(leaf, "shape", ()) for leaf in (*jax.tree.leaves(data), *unknowns)]
+    is_tiny_image = any(len(a.shape) > 1 and a.size <= _TINY for a in unknowns)
+    pays = {
+        _OLD_EMITTERS: not is_tiny_image and all(math.prod(shape) <= _SMALL for shape in shapes),
+        _PLAIN_SUMS: max(itertools.chain([tree.size(x)], *shapes)) <= _SHORT,
+    }
+    return [option for option in pays if pays[option]]
 
 
 @jax.jit
@@ -58,12 +76,12 @@ def _probe() -> jax.Array:
 
 
 @functools.cache
-def _turned_off(option: str) -> dict[str, Any] | None:
+def _is_known(option: Option) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options={option: False}).lower().compile()
+        jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):  # Not every version of XLA has it.
-        return None
-    return {option: False}
+        return False
+    return True
 
 
 @jax.custom_batching.custom_vmap
@@ -83,3 +101,25 @@ def batch_max(value: jax.Array) -> jax.Array:
     run both sides and mask.
     """
     return _batch_max(jax.lax.stop_gradient(value))
+
+
+@jax.custom_batching.custom_vmap
+def _true_unless_batched(condition: jax.Array) -> jax.Array:
+    return jnp.ones_like(condition)
+
+
+@_true_unless_batched.def_vmap
+def _own_condition(size: int, batched: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
+    return condition if batched[0] else _true_unless_batched(condition), batched[0]
+
+
+def update_if(condition: jax.Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
+    """update(old) if the condition holds, else old, with no work for the second case.
+
+    Under `vmap` the update runs if any member needs it. Only there are its results masked.
+    """
+
+    def masked(old: Tree) -> Tree:
+        return tree.select(_true_unless_batched(condition), update(old), old)
+
+    return control.cond(batch_max(condition), masked, lambda old: old, old)

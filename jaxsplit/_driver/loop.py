@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxsplit._core import control, tree
 from jaxsplit._core.node import Node, static
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import batch_max
+from jaxsplit._core.xla import batch_max, update_if
 from jaxsplit._driver.progress import Progress
 from jaxsplit._form.standard import standardise
 from jaxsplit._optimality import residual
@@ -115,9 +115,7 @@ class Loop:
         def repeat(body: Any, times: int, count: int) -> Any:
             def guarded(carry: _Carry, _: None) -> tuple[_Carry, None]:
                 going = (carry.status == RUNNING) & (carry.steps + count <= capacity)
-                # The outer test spares a batch the passes that none of its members needs.
-                run = lambda carry: tree.select(going, body(carry), carry)  # noqa: E731
-                return control.cond(batch_max(going), run, lambda carry: carry, carry), None
+                return update_if(going, body, carry), None
 
             return lambda carry: jax.lax.scan(jax.checkpoint(guarded), carry, length=times)[0]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxsplit._core import control, tree
 from jaxsplit._core.sharding import varying_like
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import batch_max
+from jaxsplit._core.xla import update_if
 from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
 
@@ -99,15 +99,13 @@ def column_units(form: Form, x: Tree) -> Tree:
         return _of_mean_one(positive(tree.scale(columns, jax.tree.map(tree.ratio, *totals))))
 
     def unless_settled(index: jax.Array, loop: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
-        old, moving = loop
+        def move(loop: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+            new = one_pass(index, loop[0])
+            factors = jax.tree.leaves(tree.divide(new, loop[0]))
+            changes = (jnp.max(jnp.maximum(f, 1 / f), initial=1) for f in factors)
+            return new, (index == 0) | (functools.reduce(jnp.maximum, changes) > _SETTLED)
 
-        def move() -> tuple[Tree, jax.Array]:
-            new = tree.select(moving, one_pass(index, old), old)
-            factors = jax.tree.leaves(tree.divide(new, old))
-            far = ((f > _SETTLED) | (f < 1 / _SETTLED) for f in factors)
-            return new, functools.reduce(jnp.logical_or, map(jnp.any, far), index == 0)
-
-        return control.cond(batch_max(moving), move, lambda: loop)
+        return update_if(loop[1], move, loop)
 
     start = varying_like((ones, jnp.asarray(True)), form)
     return control.fori_loop(0, _PASSES if known or curved else 1, unless_settled, start)[0]

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxsplit._core import control, tree
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Scalar, Tree
-from jaxsplit._core.xla import batch_max
+from jaxsplit._core.xla import update_if
 from jaxsplit._form.parts import Part
 from jaxsplit._form.primal import Primal
 from jaxsplit._form.standard import Form
@@ -162,11 +162,7 @@ def solve_model(
         state, before, _, watch = loop
         state, image = iterate(model, state, PERIOD)
         due = 2 * state.count >= 3 * watch.count
-        watch = control.cond(
-            batch_max(due),
-            lambda: tree.select(due, watch.look(derivative(image), state.count), watch),
-            lambda: watch,
-        )
+        watch = update_if(due, lambda watch: watch.look(derivative(image), state.count), watch)
         weights = jnp.maximum(state.weights, _LEAST_WEIGHT * state.first_weights)
         return state._replace(weights=weights), image, _residual(state, before, image), watch
 

@@ -9,6 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
+from jaxsplit._driver.run import Run
 from jaxsplit.methods.default import choice
 from jaxsplit.methods.default.normal_equations import Banded, Dense, Rows, Wide
 
@@ -76,6 +77,23 @@ def test_newton_steps_finish_what_first_order_steps_cannot(monkeypatch):
     assert (solution.method, solution.converged) == ("InteriorPoint", True)
     assert_allclose(solution.x, median.x[:6], rtol=1e-3)
     assert js.solve(quantile, tol=10.0).method == "Adaptive"
+
+
+def test_both_stages_run_inside_a_batch(monkeypatch):
+    monkeypatch.setattr(choice, "_CHEAP", 0)
+    quantile = js.Problem(terms=[js.Term(js.Quantile(0.5).shift(Y), X)])
+    batch = jax.vmap(lambda tol: js.solve(quantile, tol=tol))(jnp.array([1e-6, 10.0]))
+    assert list(batch.method) == ["InteriorPoint", "Adaptive"]
+    assert_allclose(batch.x[0], js.solve(quantile).x, rtol=1e-4)
+
+
+def test_a_plain_call_compiles_newton_steps_only_when_it_needs_them(monkeypatch):
+    monkeypatch.setattr(choice, "_CHEAP", 0)
+    finish, traced = Run.finish, []
+    monkeypatch.setattr(Run, "finish", lambda *args: traced.append(1) or finish(*args))
+    quantile = js.Problem(terms=[js.Term(js.Quantile(0.3).shift(Y[1:]), X[1:])])
+    assert js.solve(quantile, tol=10.0).method == "Adaptive" and not traced
+    assert js.solve(quantile).method == "InteriorPoint" and traced
 
 
 def test_a_warm_start_saves_steps():

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxsplit as js
 from jaxsplit._core import tree
-from jaxsplit._core.xla import CONCURRENCY, bounded_jit
+from jaxsplit._core.xla import SEQUENTIAL, bounded_jit
 from jaxsplit._form.prepare import zero_duals
 from jaxsplit.ct.reconstruct.devices import AXIS
 from jaxsplit.ct.reconstruct.model import Data, Model
@@ -54,10 +54,10 @@ def begin(model: Model, data: Data, earlier: js.State | None = None) -> Block:
     """Start afresh, or from the state of a checkpoint or of a solve at another weight."""
     if earlier is None:
         # The set-up needs the most memory, so the duals are made only when it is over.
-        state = jax.block_until_ready(_start(model, data, without=CONCURRENCY))
+        state = jax.block_until_ready(_start(model, data, options=[SEQUENTIAL]))
         state = state._replace(y=_zero_duals(model, data, state.x))
     else:
-        state = _resume(model, data, earlier, without=CONCURRENCY)
+        state = _resume(model, data, earlier, options=[SEQUENTIAL])
     count = 1 if model.is_volume else len(data.sinogram)
     return Block(data, jax.block_until_ready(state), [[]] * count, [False] * count)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
 from jaxsplit._core.node import Node
-from jaxsplit._core.xla import batch_max
+from jaxsplit._core.xla import update_if
 from jaxsplit._form.standard import Form
 from jaxsplit.methods.default.metric import Metric
 from jaxsplit.methods.default.primal_dual_map import (
@@ -116,12 +116,7 @@ def iterate(form: Form, state: Iteration, count: Any) -> tuple[Iteration, Point]
 def _sample(total: Point | None, point: Point, run: jax.Array) -> Point | None:
     if total is None:
         return None
-    due = run % _SAMPLING == 0
-
-    def add(total: Point) -> Point:
-        return tree.add_scaled(total, due.astype(tree.real_dtype(total)), point)
-
-    return control.cond(batch_max(due), add, lambda total: total, total)
+    return update_if(run % _SAMPLING == 0, lambda total: tree.add(total, point), total)
 
 
 def _restart(
@@ -162,12 +157,7 @@ def _restart(
         )
 
     state = state._replace(errors=jnp.stack([first, jnp.where(due, error, last)]))
-    return control.cond(
-        batch_max(restart),
-        lambda old: tree.select(restart, new_run(old), old),
-        lambda old: old,
-        state,
-    )
+    return update_if(restart, new_run, state)
 
 
 def _reweigh(state: Iteration, point: Point) -> jax.Array:
