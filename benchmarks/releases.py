@@ -2,7 +2,8 @@
 
 python -m benchmarks.releases CHECKOUT [PROBLEM ...]
 
-Later calls are under `jit`, each side with the loosest `tol` that brings it within the gap.
+Later calls are under `jit`, each side with the loosest `tol` that brings it within the gap, and
+then with its default.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from benchmarks.worker import ROOT, Worker
 TITLES = inputs.TITLES | {"lasso": "Dense lasso of 80 columns"}
 # The most that a first call may cost beyond a later one, and a later one, over the other side's.
 MOST_FIRST, MOST_LATER = 0.5, 1.0
-FIRST_CALLS, ROUNDS = 2, 9
+FIRST_CALLS, ROUNDS, LONG_ROUNDS = 2, 9, 3
 
 
 def load(name: str) -> Case:
@@ -37,7 +38,7 @@ def load(name: str) -> Case:
 
 
 def compare(case: Case, other: Path) -> list[tuple[float, float]]:
-    """Our seconds and the other side's: for compiling, and warm to each gap."""
+    """Our seconds and the other side's: for compiling, and warm to each gap and by default."""
     with contextlib.ExitStack() as stack:
         extra: tuple[list[float], list[float]] = [], []
         for _ in range(FIRST_CALLS):
@@ -51,11 +52,18 @@ def compare(case: Case, other: Path) -> list[tuple[float, float]]:
         samples, tols = [extra], [0.1, 0.1]
         for worker in sides:
             worker.start(case.name, case.data, "float64", True)
+
+        def take_turns(tols: list[float] | list[None], rounds: int) -> None:
+            turns = list(zip(sides, tols, strict=True))
+            times = [[worker.time(tol)[0] for worker, tol in turns] for _ in range(rounds)]
+            samples.append(tuple(zip(*times, strict=True)))
+
         for gap in GAPS.values():
             tols = [loosest_tol(case, w, gap, tol) for w, tol in zip(sides, tols, strict=True)]
-            turns = list(zip(sides, tols, strict=True))
-            rounds = [[worker.time(tol)[0] for worker, tol in turns] for _ in range(ROUNDS)]
-            samples.append(tuple(zip(*rounds, strict=True)))
+            take_turns(tols, ROUNDS)
+        for worker in sides:
+            worker.time(None)  # Without a `tol`, it compiles again.
+        take_turns([None, None], LONG_ROUNDS)
     return [(statistics.median(ours), statistics.median(theirs)) for ours, theirs in samples]
 
 
@@ -70,14 +78,14 @@ def main() -> int:
     if unknown := set(args.problems) - set(TITLES):
         parser.error(f"no problem is called {min(unknown)}")
     jax.config.update("jax_enable_x64", True)
-    print("| Seconds, here and there | First call's extra | Warm to 1e-4 | Warm to 1e-6 |")
-    print("|---|--:|--:|--:|")
+    print("| Seconds, here and there | First call's extra | To 1e-4 | To 1e-6 | Default `tol` |")
+    print("|---|--:|--:|--:|--:|")
     met = []
     for name in args.problems or TITLES:
         pairs = compare(load(name), args.checkout)
         cells = (f"{ours:.2g} / {theirs:.2g} = {ours / theirs:.2f}" for ours, theirs in pairs)
         print(f"| {TITLES[name]} | {' | '.join(cells)} |", flush=True)
-        limits = MOST_FIRST, MOST_LATER, MOST_LATER
+        limits = MOST_FIRST, MOST_LATER, MOST_LATER, MOST_LATER
         met += [ours <= most * theirs for (ours, theirs), most in zip(pairs, limits, strict=True)]
     return int(not all(met))
 
