@@ -90,3 +90,28 @@ def test_a_weight_below_the_rounding_of_float32_is_like_none():
     sweep = solve(np.array([0, 1e-7, 1e-6, 1e-5], np.float32))
     assert sweep.converged.all()
     np.testing.assert_allclose(sweep.x - np.linalg.lstsq(A, b)[0], 0, atol=1e-4)
+
+
+def photon_counts():
+    image = 50 * np.asarray(ct.shepp_logan(48)) + 5
+    blur = js.Convolution(np.full((5, 5), 1 / 25), image.shape, "periodic")
+    counts = np.random.default_rng(0).poisson(blur(image))
+    tv = js.Term(js.L21(0.05), js.Gradient(image.shape))
+    return js.Problem(g=js.NonNegative(), terms=[js.Term(js.KullbackLeibler(counts), blur), tv])
+
+
+def test_a_solve_stops_soon_after_the_objective_has_settled():
+    problem = photon_counts()
+    solution = js.solve(problem, history=js.History(every=20))
+    gaps = solution.history.objective / problem.value(js.solve(problem, tol=1e-9).x) - 1
+    assert solution.converged
+    assert gaps[-1] < 1e-6
+    assert solution.steps < 5 * solution.history.steps[np.argmax(gaps < 1e-6)]
+
+
+def test_late_changes_of_the_steps_depend_on_neither_tol_nor_a_pause():
+    problem = photon_counts()
+    whole, state = js.solve(problem), None
+    for _ in range(whole.steps // 20):
+        state = js.solve(problem, state=state, tol=0, max_steps=20).state
+    np.testing.assert_allclose(state.x, whole.x, rtol=1e-11)

@@ -16,6 +16,7 @@ from jaxsplit._driver.progress import Progress
 from jaxsplit._driver.run import Run
 from jaxsplit._form import prepare
 from jaxsplit._form.standard import standardise
+from jaxsplit._optimality.stopping import DEFAULT_TOL
 from jaxsplit.functions.denoiser import holds_denoiser
 from jaxsplit.methods.backtracking import with_backtracking
 from jaxsplit.methods.base import Method
@@ -24,8 +25,6 @@ from jaxsplit.methods.default.newton import NewtonState
 from jaxsplit.methods.plug_and_play import PlugAndPlay
 from jaxsplit.problem import Problem
 from jaxsplit.solution import ConvergenceWarning, History, Solution, State, Status
-
-_DEFAULT_TOL = {np.dtype(np.float32): 2e-5, np.dtype(np.float64): 1e-6}
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise `max_steps` or `tol`, or go on with `state=solution.state`.",
@@ -67,7 +66,7 @@ def limits(
     if stop not in ("residual", "change"):
         raise ValueError(f'`stop` must be "residual" or "change", but got {stop!r}.')
     real = tree.real_dtype(like)
-    tol = checks.non_negative(_DEFAULT_TOL[real] if tol is None else tol, "tol")
+    tol = checks.non_negative(DEFAULT_TOL[real] if tol is None else tol, "tol")
     tol = checks.scalar(tol, "tol")
     fixes_shapes = history is not None or unrolled
     if fixes_shapes or tree.is_concrete(max_steps):

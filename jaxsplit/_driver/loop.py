@@ -97,7 +97,7 @@ class Loop:
             # A loop of no turns or one, since a `cond` would copy the whole state.
             skip = batch_max(fresh).astype(jnp.int32)
             moved = control.fori_loop(skip, 1, lambda _, carry: self._move(carry, count), carry)
-            return self._test(moved, carry.state.x), jnp.asarray(False)
+            return self._test(moved, carry.state.x, ~fresh), jnp.asarray(False)
 
         carry, _ = control.while_loop(going, one_pass, (start, jnp.asarray(True)))
         return self._finish(carry)
@@ -122,7 +122,7 @@ class Loop:
         def one_pass(count: int) -> Any:
             return lambda carry: self._test(self._move(carry, count), carry.state.x)
 
-        carry = self._test(self.start, self.start.state.x)
+        carry = self._test(self.start, self.start.state.x, moved=False)
         if passes:
             block = repeat(one_pass(self.stride), inner, self.stride)
             carry = repeat(block, -(-passes // inner), self.stride)(carry)
@@ -138,39 +138,21 @@ class Loop:
             state = state._replace(x=rounded)
         return carry._replace(state=state, steps=carry.steps + count)
 
-    def _test(self, carry: _Carry, before: Tree) -> _Carry:
+    def _test(self, carry: _Carry, before: Tree, moved: Any = True) -> _Carry:
         """Test, record and report, each if it is due."""
         state, before = jax.lax.stop_gradient((carry.state, before))
         x, history, steps = state.x, self.limits.history, batch_max(carry.steps)
-        error, outcome = carry.residual, (carry.watch, carry.residual, carry.status)
         record_due = history is not None and steps % history.every == 0
         if self.limits.stop == "change":
-            outcome = carry.watch, *self._judge_change(x, state.y, before, steps)
+            error = carry.residual
             if history is not None:
                 error = control.cond(
                     record_due, lambda: self._errors(state)[0].residual, lambda: error
                 )
+            change, status = self._judge_change(x, state.y, before, steps)
+            carry = carry._replace(residual=change, status=status)
         else:
-            # Tests keep to the method's period, so that asking for a history changes no result.
-            due = steps % self.period == 0
-            running: Any = self.method._running_error(state)
-            if carry.tested is not None:
-                due &= carry.tested.is_outdated(steps, running, self.limits.tol)
-            due |= steps == self.limits.max_steps
-
-            def judge() -> tuple[Any, jax.Array]:
-                new = self._judge_residual(carry, state, before)
-                return tree.select(due, new, outcome), new[1]
-
-            if self.period == 1:
-                outcome, error = judge()
-            else:
-                wanted = batch_max(due & (carry.status == RUNNING)) | record_due
-                outcome, error = control.cond(wanted, judge, lambda: (outcome, error))
-            if carry.tested is not None:
-                tested = tree.select(due, LastTest(steps, error, running), carry.tested)
-                carry = carry._replace(tested=tested)
-        carry = carry._replace(watch=outcome[0], residual=outcome[1], status=outcome[2])
+            carry, error = self._test_residual(carry, before, moved, record_due)
         if history is not None:
 
             def write(records: Records) -> Records:
@@ -186,6 +168,47 @@ class Loop:
             due = steps % self.method._period == 0
             control.cond(due, lambda: self._report(carry, last=False), lambda: None)
         return carry
+
+    def _test_residual(
+        self, carry: _Carry, before: Tree, moved: Any, record_due: Any
+    ) -> tuple[_Carry, jax.Array]:
+        """Apply the default rule if it is due. Also return the residual, for a record."""
+        state, steps = jax.lax.stop_gradient(carry.state), batch_max(carry.steps)
+        # Tests keep to the method's period, so that asking for a history changes no result.
+        due = steps % self.period == 0
+        running: Any = self.method._running_error(state)
+        if carry.tested is not None:
+            due &= carry.tested.is_outdated(steps, running, self.limits.tol)
+        due |= steps == self.limits.max_steps
+        # Only the state decides this, so neither `tol` nor a warm start changes the iterates.
+        awaited = self.method._awaits_test(state) if isinstance(self.method, Method) else None
+        if awaited is not None:
+            awaited &= moved
+            due |= awaited
+
+        outcome = carry.watch, carry.residual, carry.status
+        unknown = residual.Errors._make(
+            jnp.full_like(carry.residual, jnp.inf) for _ in residual.Errors._fields
+        )
+
+        def judge() -> tuple[Any, residual.Errors]:
+            watch, errors, status = self._judge_residual(carry, state, before)
+            return tree.select(due, (watch, errors.residual, status), outcome), errors
+
+        if self.period == 1:
+            outcome, errors = judge()
+        else:
+            wanted = batch_max(due & (carry.status == RUNNING)) | record_due
+            outcome, errors = control.cond(wanted, judge, lambda: (outcome, unknown))
+        carry = carry._replace(watch=outcome[0], residual=outcome[1], status=outcome[2])
+        if carry.tested is not None:
+            tested = tree.select(due, LastTest(steps, errors.residual, running), carry.tested)
+            carry = carry._replace(tested=tested)
+        if awaited is not None:
+            assert isinstance(self.method, Method)
+            told = tree.select(awaited, errors, unknown)
+            carry = carry._replace(state=self.method._after_test(carry.state, told))
+        return carry, errors.residual
 
     def _judge_change(
         self, x: Tree, y: Any, before: Tree, steps: jax.Array
@@ -207,7 +230,7 @@ class Loop:
 
     def _judge_residual(
         self, carry: _Carry, state: State, before: Tree
-    ) -> tuple[Watch, jax.Array, jax.Array]:
+    ) -> tuple[Watch, residual.Errors, jax.Array]:
         form, scales, x, limits = self.form, self.scales, state.x, self.limits
         errors, duals = self._errors(state)
         claim = jnp.int32(RUNNING)
@@ -220,7 +243,7 @@ class Loop:
         watch, status = carry.watch.judge(
             errors, claim, carry.steps, limits.tol, limits.eps, self.method._patience
         )
-        return watch, errors.residual, status
+        return watch, errors, status
 
     def _blank_records(self, state: State) -> Records | None:
         history = self.limits.history

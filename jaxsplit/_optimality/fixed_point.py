@@ -32,4 +32,4 @@ class FixedPointError(NamedTuple):
     def errors(self, eps: float) -> Errors:
         """As the stopping rule takes them. A change below half a rounding may have been lost."""
         error = self.gain * jnp.maximum(self.change, eps / 2)
-        return Errors(error, error, self.change / eps)
+        return Errors(error, error, self.change / eps, error, error)

@@ -30,17 +30,21 @@ ROUNDING = 4
 
 
 class Errors(NamedTuple):
-    """How far a point is from optimal. All are NaN if anything is not finite.
+    """How far a point is from optimal. The first three are NaN if anything is not finite.
 
     Attributes:
         residual: What is compared with `tol`.
         accuracy: A bound on the objective's error and each row's violation, at full weight.
         roundings: The largest error in a condition, as a multiple of what rounding would leave.
+        primal: The ratio in the residual that tests x for stationarity.
+        dual: The largest of those that test the duals.
     """
 
     residual: jax.Array
     accuracy: jax.Array
     roundings: jax.Array
+    primal: jax.Array
+    dual: jax.Array
 
 
 class _Test(NamedTuple):
@@ -94,9 +98,11 @@ def errors(form: Form, scales: Scales, x: Tree, duals: list[Tree], eps: float) -
     whole, worst_row = (_largest([0 * length, *(each[i] for each in violations)]) for i in (0, 1))
     violation = jnp.maximum(whole, WORST_CASE * worst_row)
     finite = jnp.isfinite(length + force + gap + unbalanced + magnitude)
-    gap, bound = (
-        tree.ratio(a, magnitude, jnp.where(a == 0, 0, jnp.inf)) for a in (gap, unbalanced)
+    gap, dual_gap, bound = (
+        tree.ratio(a, magnitude, jnp.where(a == 0, 0, jnp.inf))
+        for a in (gap, gap - stationarity.gap, unbalanced)
     )
+    dual = _largest([*excesses[1:], dual_gap, violation])
     accuracy = _largest([gap + bound, *excesses[1:]])  # That bound needs each y to be right.
     gap += jnp.minimum(WORST_CASE * bound, bound**2 / WORST_CASE)
     residual = _largest([*excesses, gap, violation])
@@ -116,7 +122,8 @@ def errors(form: Form, scales: Scales, x: Tree, duals: list[Tree], eps: float) -
         )
         residual, accuracy = jnp.minimum(residual, misfit), jnp.minimum(accuracy, misfit)
     accuracy = _largest([accuracy, whole, worst_row])
-    return Errors(*(jnp.where(finite, a, jnp.nan) for a in (residual, accuracy, roundings)))
+    judged = (jnp.where(finite, a, jnp.nan) for a in (residual, accuracy, roundings))
+    return Errors._make([*judged, excesses[0], dual])
 
 
 def _largest(values: Iterable[jax.Array]) -> jax.Array:

@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsplit._core.node import Node
 from jaxsplit._optimality.residual import Errors
 from jaxsplit.solution import Status
 
 RUNNING = Status.MAX_STEPS.value
+DEFAULT_TOL = {np.dtype(np.float32): 2e-5, np.dtype(np.float64): 1e-6}
 
 # The residual has made progress when it falls below this share of its value at the last progress.
 _PROGRESS = 0.9

@@ -11,6 +11,7 @@ from jaxsplit._core.tree import Tree
 from jaxsplit._form.parts import Assumed
 from jaxsplit._form.standard import Form, standardise
 from jaxsplit._optimality.fixed_point import FixedPointError
+from jaxsplit._optimality.residual import Errors
 from jaxsplit._optimality.scales import Scales, measure
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.base import Method
@@ -84,6 +85,12 @@ class Backtracking(Method):
 
     def _duals(self, problem: Problem, form: Form, state: BacktrackingState) -> list[Tree]:
         return self.method._duals(problem, form, state.inner)
+
+    def _awaits_test(self, state: BacktrackingState) -> Any:
+        return self.method._awaits_test(state.inner)
+
+    def _after_test(self, state: BacktrackingState, errors: Errors) -> BacktrackingState:
+        return state._replace(inner=self.method._after_test(state.inner, errors))
 
     def _fixed_point_error(self, problem: Problem, state: BacktrackingState) -> FixedPointError:
         return self.method._fixed_point_error(assuming(problem, state.constant), state.inner)

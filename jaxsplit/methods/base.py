@@ -13,6 +13,7 @@ from jaxsplit._core.tree import Tree
 from jaxsplit._form.prepare import convert, inspect, start, zero_duals
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality.fixed_point import FixedPointError
+from jaxsplit._optimality.residual import Errors
 from jaxsplit._optimality.scales import Scales, measure
 from jaxsplit.functions.base import Function
 from jaxsplit.problem import Problem, unpack
@@ -87,6 +88,14 @@ class Method(Node):
     def _running_error(self, state: Any) -> Any:
         """An error that the steps keep up to date, and that falls with the residual, or None."""
         return None
+
+    def _awaits_test(self, state: Any) -> Any:
+        """Whether the steps that gave this state ask for `_after_test`, or None if none ever do."""
+        return None
+
+    def _after_test(self, state: Any, errors: Errors) -> Any:
+        """Adapt the step sizes to the state's errors. Infinite errors change nothing."""
+        return state
 
     def _fixed_point_error(self, problem: Problem, state: Any) -> FixedPointError:
         """What the stopping rule tests if the problem has no objective."""

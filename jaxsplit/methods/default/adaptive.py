@@ -10,6 +10,7 @@ from jaxsplit._core.tree import Tree
 from jaxsplit._core.xla import batch_max
 from jaxsplit._form.parts import Assumed, Part
 from jaxsplit._form.standard import Form, standardise
+from jaxsplit._optimality.residual import Errors
 from jaxsplit._optimality.scales import Scales, measure, smallest_positive
 from jaxsplit.functions.base import Function
 from jaxsplit.methods import _steps
@@ -18,7 +19,13 @@ from jaxsplit.methods.default import inner_loop
 from jaxsplit.methods.default.inner_loop import Schedule
 from jaxsplit.methods.default.metric import Metric, metric, still_fits
 from jaxsplit.methods.default.primal_dual_map import Point
-from jaxsplit.methods.default.restarts import PERIOD, Iteration, iterate
+from jaxsplit.methods.default.restarts import (
+    PERIOD,
+    Iteration,
+    balance_residuals,
+    is_settling,
+    iterate,
+)
 from jaxsplit.problem import Problem, pack, unpack
 from jaxsplit.solution import State
 
@@ -113,6 +120,13 @@ class Adaptive(Method):
 
     def _running_error(self, state: AdaptiveState) -> jax.Array | None:
         return None if state.iteration.anchor is None else state.iteration.errors[1]
+
+    def _awaits_test(self, state: AdaptiveState) -> jax.Array | None:
+        restarts = state.iteration.anchor is not None and state.iteration.metrics
+        return is_settling(state.iteration) if restarts else None
+
+    def _after_test(self, state: AdaptiveState, errors: Errors) -> AdaptiveState:
+        return state._replace(iteration=balance_residuals(state.iteration, errors))
 
     def _duals(self, problem: Problem, form: Form, state: AdaptiveState) -> list[Tree]:
         own = iter(state.own_duals)

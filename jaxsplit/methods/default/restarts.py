@@ -9,6 +9,8 @@ from jaxsplit._core import control, tree
 from jaxsplit._core.node import Node
 from jaxsplit._core.xla import update_if
 from jaxsplit._form.standard import Form
+from jaxsplit._optimality.residual import Errors
+from jaxsplit._optimality.stopping import DEFAULT_TOL
 from jaxsplit.methods.default.metric import Metric
 from jaxsplit.methods.default.primal_dual_map import (
     Point,
@@ -179,7 +181,31 @@ def _reweigh(state: Iteration, point: Point) -> jax.Array:
     balance = tree.ratio(dual, jnp.maximum(primal - drift * y_size, 0) + floor, 1.0)
     change = jnp.log(_BIAS**2 * balance) / 2
     change -= _DECAY * jnp.log(state.weights / state.first_weights)
+    return _moved(state, change)
+
+
+def is_settling(state: Iteration) -> jax.Array:
+    """Whether a run has just ended with steps so short that the duals may pass their tests."""
+    size = jnp.sum(state.weights * squared_sizes(state.metrics, state.point)[0])
+    return (state.run == 0) & (state.errors[1] ** 2 < DEFAULT_TOL[size.dtype] ** 2 * size)
+
+
+def balance_residuals(state: Iteration, errors: Errors) -> Iteration:
+    """Lengthen the step of x if the duals pass at the default tolerance and x lags behind them.
+
+    Weights from `_reweigh` suit the objective, in which the error of stationarity counts only as
+    its square. The ratio of the two residuals goes as ω².
+    """
+    dtype = state.weights.dtype
+    dual = jnp.maximum(errors.dual, jnp.finfo(dtype).eps)
+    lags = (dual < DEFAULT_TOL[dtype]) & (dual < errors.primal)
+    dual, primal = tree.select(lags, (dual, errors.primal), (1, 1))
+    return state._replace(weights=_moved(state, jnp.log(dual / primal) / 2))
+
+
+def _moved(state: Iteration, change: jax.Array) -> jax.Array:
+    """The weights, part of the way through a change of their logarithms."""
     # Restarts are at least a period apart, so these limits have a finite sum, as the proof needs.
-    limit = 3 / (1 + (state.count.astype(primal.dtype) / 1e5) ** 2)
+    limit = 3 / (1 + (state.count.astype(change.dtype) / 1e5) ** 2)
     weights = state.weights * jnp.exp(jnp.clip(_PACE * change, -limit, limit))
     return jnp.clip(weights, state.first_weights / _REACH, state.first_weights * _REACH)
