@@ -65,4 +65,5 @@ def is_unfinished(status: Any, steps: Any, max_steps: Any) -> Any:
 def _run(
     newton: type[Newton], problem: Problem, limits: Limits, start: State, earlier: Solution | None
 ) -> Solution:
-    return Loop(problem, newton(problem, start.x), limits, start).run(earlier)
+    method = newton(problem, start.x, warm=not isinstance(start, Start))
+    return Loop(problem, method, limits, start).run(earlier)

@@ -104,6 +104,27 @@ def test_a_warm_start_saves_steps():
     assert_allclose(near.x, lasso_minimiser(1.01), rtol=1e-3, atol=1e-7)
 
 
+def test_a_warm_start_with_the_right_active_set_is_exact_in_one_step():
+    first = js.solve(lasso(1.0))
+    near = js.solve(lasso(1.01), state=first.state)
+    active = np.asarray(first.x != 0)
+    right = X[:, active].T @ Y - 1.01 * np.sign(first.x[active])
+    assert near.steps == 1
+    assert_allclose(near.x[active], np.linalg.solve(X[:, active].T @ X[:, active], right), 1e-7)
+
+
+def test_a_warm_start_recovers_from_a_wrong_active_set():
+    def quantile(level):
+        return js.Problem(terms=[js.Term(js.Quantile(level).shift(Y), X)])
+
+    levels, start = jnp.array([0.1, 0.1001, 0.5, 0.9]), js.solve(quantile(0.1)).state
+    warm = jax.vmap(lambda level: js.solve(quantile(level), state=start))(levels)
+    assert warm.converged.all()
+    for level, x in zip(levels, warm.x, strict=True):
+        problem = quantile(level)
+        assert_allclose(problem.value(x), problem.value(js.solve(problem).x), rtol=1e-6)
+
+
 def test_float32_callers_are_served_under_every_transformation():
     def fitted(weight):
         solution = js.solve(lasso(weight, np.float32))

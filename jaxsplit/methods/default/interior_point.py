@@ -7,7 +7,13 @@ With multipliers s for the two bounds, and t for the distances of y from them, a
 
 The method takes Newton steps on these with s·t = μ, and lowers μ by Mehrotra's rule.
 
+A warm start mostly shows which y are at their bounds. So it first takes active-set steps, which
+hold those y there and drop the other bounds. With the right set, one such step is exact. They go on
+while each halves the error; the first that does not is undone.
+
 References:
+    M. Hintermüller, K. Ito and K. Kunisch, The primal-dual active set strategy as a semismooth
+    Newton method, SIAM Journal on Optimization 13 (2002), 865–888.
     S. Mehrotra, On the implementation of a primal-dual interior point method, SIAM Journal on
     Optimization 2 (1992), 575–601.
     A. Aravkin, J. Burke and G. Pillonetto, Sparse/robust estimation and Kalman smoothing with
@@ -22,6 +28,7 @@ import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
 from jaxsplit._core.tree import Tree
+from jaxsplit._core.xla import batch_max, update_if
 from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality import units
@@ -91,8 +98,8 @@ class InteriorPoint(Newton):
         groups = [group.rows for group in _groups(form, x) or ()]
         return groups + [Rows.of(part.B, x, entrywise=False) for part in form.smooth]
 
-    def __init__(self, problem: Problem, x: Tree) -> None:
-        super().__init__(problem, x)
+    def __init__(self, problem: Problem, x: Tree, warm: bool) -> None:
+        super().__init__(problem, x, warm)
         self.groups = _groups(self.form, x) or []
         scale = self.scales.of(self.form)
 
@@ -139,7 +146,6 @@ class InteriorPoint(Newton):
         return functools.reduce(jnp.add, pulls)
 
     def begin(self, x: jax.Array, duals: dict[Part, Tree]) -> dict[str, Any]:
-        """Put y on a central path, whose μ is in proportion to the error of the start."""
         given = []
         for group, bounds in zip(self.groups, split(self.bounds, self.groups), strict=True):
             z = group.rows.z
@@ -147,7 +153,15 @@ class InteriorPoint(Newton):
             for lower, upper in zip(*bounds.reshape(2, len(group.pieces), -1), strict=True):
                 given.append(jnp.clip(rest, lower, upper))
                 rest -= given[-1]
-        y, scales = jnp.concatenate(given), self.scales
+        inner = self._centred(x, jnp.concatenate(given))
+        return inner if self.warm else inner | {"error": 0 * inner["error"]}
+
+    def _centred(self, x: jax.Array, y: jax.Array) -> dict[str, Any]:
+        """Put y on a central path, whose μ is in proportion to the error of (x, y).
+
+        "target" is beyond the bounds that look active. "error" is 0 once active-set steps end.
+        """
+        scales = self.scales
         length = jnp.maximum(units.norm(x, self.columns), scales.length)
         length = jnp.maximum(length, units.norm(self.centre, self.units))
         force = jnp.maximum(units.dual_norm(y, self.units), scales.force)
@@ -168,18 +182,46 @@ class InteriorPoint(Newton):
         y = jnp.where(self.bounded[1], self.bounds[1] - near, jnp.clip(target, *self.bounds))
         y = jnp.where(by_lower, self.bounds[0] + near, y)
         t = jnp.where(self.bounded, t, 1)
-        return {"x": x, "y": y, "t": t, "s": jnp.where(self.bounded, mu / t, 0)}
+        s = jnp.where(self.bounded, mu / t, 0)
+        return {"x": x, "y": y, "t": t, "s": s, "target": target, "error": error}
 
     def move(self, inner: dict[str, Any]) -> tuple[dict[str, Any], dict[Part, Tree], Steps]:
-        x, y, t, s = (inner[name] for name in "xyts")
+        point = [inner[name] for name in "xyts"]
+        if not self.warm:
+            moved, steps = self._step(*point, self.moves, self.bounded, 2)
+            return inner | moved, self._part_duals(moved["y"]), steps
+        trial, (x, y, t, s) = inner["error"] > 0, point
+        held = jnp.clip(inner["target"], *self.bounds)
+        moves = self.moves & ~(trial & (held != inner["target"]))
+        y, t, s = tree.select(trial, (held, 1.0, 0.0), (y, t, s))
+        stages = batch_max(jnp.where(trial, 1, 2))
+        moved, steps = self._step(x, y, t, s, moves, self.bounded & ~trial, stages)
+
+        def judge(_: Any) -> tuple[dict[str, Any], jax.Array]:
+            new = self._centred(moved["x"], moved["y"])
+            undone = inner | {"error": 0 * inner["error"]}, inner["y"]
+            return tree.select(new["error"] < inner["error"] / 2, (new, moved["y"]), undone)
+
+        inner, y = update_if(trial, judge, (inner | moved, moved["y"]))
+        return inner, self._part_duals(y), steps
+
+    def _step(
+        self,
+        x: jax.Array,
+        y: jax.Array,
+        t: jax.Array,
+        s: jax.Array,
+        moves: jax.Array,
+        bounded: jax.Array,
+        stages: Any,
+    ) -> tuple[dict[str, Any], Steps]:
+        """A Newton step in x and the y that `moves` marks, within the bounds that `bounded` does."""
         scales, sides = self.scales, self.sides
         length = jnp.maximum(units.norm(x, self.columns), FLOOR * scales.length)
         balance = jnp.maximum(units.dual_norm(y, self.units), FLOOR * scales.force) / length
         proximal = jnp.where(self.softness > 0, 0, _DUAL_PROXIMAL / (balance * self.units))
         curvature = s / t
-        weight = jnp.where(
-            self.moves, 1 / (self.softness + curvature[0] + curvature[1] + proximal), 0
-        )
+        weight = jnp.where(moves, 1 / (self.softness + curvature[0] + curvature[1] + proximal), 0)
         weights = self._totals(weight)
         solve = self.equations.factorise(
             [*weights, *(self._hessian(part, x) for part in self.form.smooth)],
@@ -193,7 +235,7 @@ class InteriorPoint(Newton):
             _, dy, ds, share = last
             predicted = jnp.sum((s + share * ds) * (t + share * sides * dy)) / self.count
             aim = stage * (tree.ratio(predicted, mu) ** 3 * mu - share * ds * sides * dy)
-            barrier = jnp.where(self.bounded, aim / t, 0)
+            barrier = jnp.where(bounded, aim / t, 0)
             target = barrier[1] - barrier[0] - excess
             totals = self._totals(weight * target)
             targets = [tree.ratio(total, w) for total, w in zip(totals, weights, strict=True)]
@@ -201,22 +243,21 @@ class InteriorPoint(Newton):
             dx, images = solve(-pull, targets)
             dy = weight * (self._repeat(images) - target)
             ds = barrier - s - curvature * sides * dy
-            fall = jnp.where(self.bounded, jnp.maximum(-sides * dy / t, -ds / s), 0)
+            fall = jnp.where(bounded, jnp.maximum(-sides * dy / t, -ds / s), 0)
             return dx, dy, ds, 1 / jnp.maximum(jnp.max(fall) / _TO_BOUNDARY, 1)
 
-        dx, dy, ds, share = control.fori_loop(0, 2, newton, (0 * x, 0 * y, 0 * s, 0 * mu))
+        dx, dy, ds, share = control.fori_loop(0, stages, newton, (0 * x, 0 * y, 0 * s, 0 * mu))
         # Once s·t is below the rounding of the objective, further steps would only add noise.
         lost = mu * self.count < (jnp.finfo(x.dtype).eps * length) ** 2 * balance
         usable = jnp.isfinite(jnp.sum(dx) + share) & ~(lost & (mu > 0))
-        dt = jnp.where(self.bounded, sides * dy, 0)
+        dt = jnp.where(bounded, sides * dy, 0)
         moved = {"x": x + share * dx, "y": y + share * dy, "t": t + share * dt, "s": s + share * ds}
-        inner = tree.select(usable, moved, inner)
         steps = {
             part: tree.scale(balance, units.for_prox(scale.rows, part.h.traits.entrywise))
             for part, scale in scales.of(self.form).items()
             if part.acts_on_x
         }
-        return inner, self._part_duals(jnp.clip(inner["y"], *self.bounds)), steps
+        return tree.select(usable, moved, {"x": x, "y": y, "t": t, "s": s}), steps
 
     def _hessian(self, part: Part, x: jax.Array) -> Any:
         z = part.B(unflat(x, self.like))
@@ -224,7 +265,7 @@ class InteriorPoint(Newton):
 
     def _part_duals(self, y: jax.Array) -> dict[Part, Tree]:
         duals: dict[Part, Tree] = {}
-        for group, total in zip(self.groups, self._totals(y), strict=True):
+        for group, total in zip(self.groups, self._totals(jnp.clip(y, *self.bounds)), strict=True):
             dual = unflat(total, group.rows.z)
             dual = dual if group.inner is None else group.inner.rmatvec(dual)
             duals[group.part] = tree.add(duals[group.part], dual) if group.part in duals else dual

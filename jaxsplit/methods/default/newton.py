@@ -35,14 +35,14 @@ class Newton:
     """A method whose step factorises one matrix, set up for one problem.
 
     It gives every part of the form a dual. A subclass says which rows enter the matrix, and how
-    its own variables start and move.
+    its own variables start and move. A `warm` start is the solution of a nearby problem.
     """
 
     _period: ClassVar[int] = 1
     _patience: ClassVar[int]
 
-    def __init__(self, problem: Problem, x: Tree) -> None:
-        self.like, self.form = tree.structure(x), standardise(problem, x)
+    def __init__(self, problem: Problem, x: Tree, warm: bool) -> None:
+        self.like, self.form, self.warm = tree.structure(x), standardise(problem, x), warm
         self.scales = measure(self.form, x)
         self.columns = flat(self.scales.columns, x)
         self.rows = self.rows_of(self.form, x)

@@ -79,8 +79,8 @@ class SemismoothNewton(Newton):
     def rows_of(form: Form, x: Tree) -> list[Rows]:
         return [Rows.of(part.B, x, part.h.traits.entrywise) for part in form.parts]
 
-    def __init__(self, problem: Problem, x: Tree) -> None:
-        super().__init__(problem, x)
+    def __init__(self, problem: Problem, x: Tree, warm: bool) -> None:
+        super().__init__(problem, x, warm)
         self.units = [
             units.for_prox(scale.rows, entrywise=False)
             if not each.entrywise
