@@ -47,6 +47,13 @@ def test_importing_loads_neither_optax_nor_scipy():
     assert result.returncode == 0, result.stderr
 
 
+def test_the_command_starts_without_the_slow_parts_of_scipy():
+    slow = {"scipy.fft", "scipy.ndimage", "scipy.optimize"}
+    code = f"import sys, jaxsplit.cli; assert not {slow} & set(sys.modules)"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
 def test_importing_changes_no_setting():
     code = (
         "import jax; before = dict(jax.config.values); import jaxsplit.cli;"

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy
 
 from jaxsplit._core import tree
 from jaxsplit._core.node import static

@@ -1,8 +1,7 @@
 """Finding where the rotation axis falls on the detector."""
 
 import numpy as np
-import scipy.ndimage
-import scipy.optimize
+import scipy
 
 from jaxsplit.ct.projection.geometry import angular_cells
 from jaxsplit.ct.scans.stripes import is_striped, without_stripes

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxsplit.ct.scans.shadow import air_levels, roughness
 

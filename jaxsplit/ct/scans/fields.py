@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxsplit.ct.scans.files.opening import open_recording
 from jaxsplit.ct.scans.files.recording import (

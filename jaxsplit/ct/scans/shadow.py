@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxsplit.ct.scans.scan import Scan
 

@@ -7,7 +7,7 @@ the axis. The readings that are reconstructed keep them.
 import math
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxsplit.ct.scans.shadow import roughness
 
