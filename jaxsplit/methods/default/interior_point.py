@@ -186,12 +186,11 @@ class InteriorPoint(Newton):
         return {"x": x, "y": y, "t": t, "s": s, "target": target, "error": error}
 
     def move(self, inner: dict[str, Any]) -> tuple[dict[str, Any], dict[Part, Tree], Steps]:
-        point = [inner[name] for name in "xyts"]
+        x, y, t, s = (inner[name] for name in "xyts")
         if not self.warm:
-            moved, steps = self._step(*point, self.moves, self.bounded, 2)
+            moved, steps = self._step(x, y, t, s, self.moves, self.bounded, 2)
             return inner | moved, self._part_duals(moved["y"]), steps
-        trial, (x, y, t, s) = inner["error"] > 0, point
-        held = jnp.clip(inner["target"], *self.bounds)
+        trial, held = inner["error"] > 0, jnp.clip(inner["target"], *self.bounds)
         moves = self.moves & ~(trial & (held != inner["target"]))
         y, t, s = tree.select(trial, (held, 1.0, 0.0), (y, t, s))
         stages = batch_max(jnp.where(trial, 1, 2))
@@ -215,7 +214,7 @@ class InteriorPoint(Newton):
         bounded: jax.Array,
         stages: Any,
     ) -> tuple[dict[str, Any], Steps]:
-        """A Newton step in x and the y that `moves` marks, within the bounds that `bounded` does."""
+        """A Newton step in x and in the y that `moves` marks, within the `bounded` sides."""
         scales, sides = self.scales, self.sides
         length = jnp.maximum(units.norm(x, self.columns), FLOOR * scales.length)
         balance = jnp.maximum(units.dual_norm(y, self.units), FLOOR * scales.force) / length
