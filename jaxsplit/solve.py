@@ -84,8 +84,9 @@ def solve(
         inputs = problem, method, x0, state, limits, adjoint
         # A call that runs now compiles a second method only if the first leaves work for it.
         defers = is_outermost(inputs)
-        fixed = layout, tuple(leaves), call.may_factorise(limits, state, unrolled), defers
-        options = quick_compilation(problem, like)
+        factorise = method is None and call.may_factorise(limits, state, unrolled)
+        fixed = layout, tuple(leaves), factorise, defers
+        options = quick_compilation(problem, like, few_steps=factorise)
         solution = _solve(*inputs, None, fixed, options=options)
         if defers and len(solution.methods) > 1:
             outcome = jax.device_get((solution.status, solution.steps, limits.max_steps))

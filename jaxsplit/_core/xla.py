@@ -24,12 +24,16 @@ SEQUENTIAL: Option = ("xla_cpu_enable_concurrency_optimized_scheduler", False)
 _OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
 # A sum is then one loop and not a tree of partial sums, which nearly halves a small program.
 _PLAIN_SUMS: Option = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
+# Unoptimised code compiles in half the time, and its loops are up to 8 times slower.
+_UNOPTIMISED: Option = ("xla_backend_optimization_level", 0)
 
 # The older generator pays for arrays of up to the second size. It unrolls a stencil on an image of
 # up to the first size in full, which can take minutes.
 _TINY, _SMALL = 64**2, 2e6
 # The longest sum that keeps enough digits in float32 without a tree.
 _SHORT = 2**15
+# With so few unknowns, and short arrays, Newton-type steps spend little of their time in loops.
+_FEW = 256
 
 
 def bounded_jit(fun: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
@@ -57,13 +61,15 @@ def is_outermost(args: Tree) -> bool:
     return tree.is_concrete((args, _probe()))
 
 
-def quick_compilation(data: Tree, x: Structure) -> list[Option]:
+def quick_compilation(data: Tree, x: Structure, few_steps: bool) -> list[Option]:
     """The options with which a solve with these arrays is over soonest."""
     unknowns = jax.tree.leaves(x)
     shapes = [getattr(leaf, "shape", ()) for leaf in (*jax.tree.leaves(data), *unknowns)]
     is_tiny_image = any(len(a.shape) > 1 and a.size <= _TINY for a in unknowns)
+    largest = max(map(math.prod, shapes), default=0)
     pays = {
-        _OLD_EMITTERS: not is_tiny_image and all(math.prod(shape) <= _SMALL for shape in shapes),
+        _OLD_EMITTERS: not is_tiny_image and largest <= _SMALL,
+        _UNOPTIMISED: few_steps and tree.size(x) <= _FEW and largest <= _SHORT,
         _PLAIN_SUMS: max(itertools.chain([tree.size(x)], *shapes)) <= _SHORT,
     }
     return [option for option in pays if pays[option]]

@@ -221,24 +221,26 @@ class Loop:
         error = jnp.where(jnp.isfinite(change), error, jnp.nan)
         return error, verdict(error, self.limits.tol)
 
-    def _errors(self, state: State) -> tuple[residual.Errors, list[Tree]]:
+    def _errors(self, state: State) -> tuple[residual.Errors, residual.Candidate | None]:
+        """The errors, and what was tested, unless the problem has no objective."""
         if isinstance(self.method, Method) and holds_denoiser(self.fixed):
             method = jax.lax.stop_gradient(self.method)
-            return method._fixed_point_error(self.fixed, state).errors(self.limits.eps), []
+            return method._fixed_point_error(self.fixed, state).errors(self.limits.eps), None
         duals = self.method._duals(self.fixed, self.form, state)
-        return residual.errors(self.form, self.scales, state.x, duals, self.limits.eps), duals
+        candidate = residual.Candidate.of(self.form, state.x, duals)
+        return residual.errors(self.form, self.scales, candidate, self.limits.eps), candidate
 
     def _judge_residual(
         self, carry: _Carry, state: State, before: Tree
     ) -> tuple[Watch, residual.Errors, jax.Array]:
         form, scales, x, limits = self.form, self.scales, state.x, self.limits
-        errors, duals = self._errors(state)
+        errors, candidate = self._errors(state)
         claim = jnp.int32(RUNNING)
-        if not holds_denoiser(self.fixed):  # A certificate needs an objective.
+        if candidate is not None:
             claim = jnp.where(
                 is_unbounded(form, scales, before, x), Status.UNBOUNDED.value, RUNNING
             )
-            infeasible = is_infeasible(form, scales, x, duals, limits.eps)
+            infeasible = is_infeasible(form, scales, candidate, limits.eps)
             claim = jnp.where(infeasible, Status.INFEASIBLE.value, claim).astype(jnp.int32)
         watch, status = carry.watch.judge(
             errors, claim, carry.steps, limits.tol, limits.eps, self.method._patience

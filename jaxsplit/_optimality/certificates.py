@@ -10,6 +10,7 @@ from jaxsplit._core.tree import Tree
 from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality import units
+from jaxsplit._optimality.residual import Candidate
 from jaxsplit._optimality.scales import Scales, nearest_in_domain
 from jaxsplit._optimality.units import dual_norm, norm
 
@@ -19,14 +20,14 @@ def reach(x: Tree) -> float:
     return min(1e7, 1e-3 / float(jnp.finfo(tree.real_dtype(x)).eps))
 
 
-def is_infeasible(form: Form, scales: Scales, x: Tree, duals: list[Tree], eps: float) -> jax.Array:
+def is_infeasible(form: Form, scales: Scales, candidate: Candidate, eps: float) -> jax.Array:
     """Whether the duals prove that no point within `reach` meets the constraints.
 
     When constraints conflict, y grows along a Farkas direction. Projecting far out along it gives
     a supporting half-space of each domain. Their sum is a half-space that holds every feasible
     point, so its distance from x bounds theirs. `eps` is the precision of the data.
     """
-    scale = scales.of(form)
+    (x, duals, images), scale = candidate, scales.of(form)
     constraints = [(b, y) for b, y in zip(form.blocks, duals, strict=True) if not b.h.traits.finite]
     if not constraints:
         return jnp.asarray(False)
@@ -38,7 +39,7 @@ def is_infeasible(form: Form, scales: Scales, x: Tree, duals: list[Tree], eps: f
     def support(part: Part, direction: Tree) -> tuple[Tree, jax.Array, jax.Array]:
         """The normal in the space of x, the excess of x, and the size of the terms in that."""
         weights = units.for_prox(scale[part].rows, part.h.traits.entrywise)
-        steps, z = jax.tree.map(lambda w: far / w, weights), part.B(x)
+        steps, z = jax.tree.map(lambda w: far / w, weights), images[part]
         outside = tree.add_scaled(z, steps, direction)
         point = nearest_in_domain(part.h, outside)
         normal = tree.entrywise(tree.ratio, tree.sub(outside, point), steps)

@@ -56,10 +56,22 @@ class _Test(NamedTuple):
     value: jax.Array  # h(z)
 
 
-def errors(form: Form, scales: Scales, x: Tree, duals: list[Tree], eps: float) -> Errors:
-    """Measure x with the duals of the form's blocks. `eps` is the precision of x."""
-    scale, columns = scales.of(form), scales.columns
-    images = {part: part.B(x) for part in form.parts}
+class Candidate(NamedTuple):
+    """A point to be tested: x, the duals of the form's blocks, and Bx for each part."""
+
+    x: Tree
+    duals: list[Tree]
+    images: dict[Part, Tree]
+
+    @staticmethod
+    def of(form: Form, x: Tree, duals: list[Tree]) -> "Candidate":
+        """Apply the operators, once for all tests."""
+        return Candidate(x, duals, {part: part.B(x) for part in form.parts})
+
+
+def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Errors:
+    """Measure a candidate. `eps` is the precision of its x."""
+    (x, duals, images), scale, columns = candidate, scales.of(form), scales.columns
     slopes = {part: part.h.grad(images[part]) for part in form.smooth}
     slopes.update(zip(form.blocks, duals, strict=True))
     pulls = [tree.in_space(part.B.rmatvec(y), x) for part, y in slopes.items()]

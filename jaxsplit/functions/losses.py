@@ -13,7 +13,7 @@ from jaxsplit.functions._numerics import (
     share,
     soft_threshold,
     unless_ignored,
-    weighted,
+    weighted_sum,
     widest,
 )
 from jaxsplit.functions.penalties import Norm, Penalty
@@ -53,10 +53,8 @@ class Hinge(_MarginLoss):
     """
 
     def __call__(self, x: Tree) -> jax.Array:
-        losses = tree.entrywise(
-            lambda m, w: weighted(w, jnp.maximum(1 - m, 0)), self._signed(x), self.weight
-        )
-        return tree.total(losses)
+        shortfalls = jax.tree.map(lambda m: jnp.maximum(1 - m, 0), self._signed(x))
+        return weighted_sum(self.weight, shortfalls)
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         def prox(margin: jax.Array, s: jax.Array, w: jax.Array) -> jax.Array:
@@ -89,10 +87,8 @@ class SquaredHinge(_MarginLoss):
     """
 
     def __call__(self, x: Tree) -> jax.Array:
-        def value(margin: jax.Array, w: jax.Array) -> jax.Array:
-            return weighted(w, jnp.maximum(1 - margin, 0) ** 2)
-
-        return tree.total(tree.entrywise(value, self._signed(x), self.weight))
+        squares = jax.tree.map(lambda m: jnp.maximum(1 - m, 0) ** 2, self._signed(x))
+        return weighted_sum(self.weight, squares)
 
     def grad(self, x: Tree) -> Tree:
         slopes = tree.entrywise(
@@ -223,10 +219,10 @@ class Quantile(Norm):
         self._set(level=level)
 
     def __call__(self, x: Tree) -> jax.Array:
-        def value(a: jax.Array, q: jax.Array, w: jax.Array) -> jax.Array:
-            return weighted(w, jnp.maximum(-q * a, (1 - q) * a))
+        def loss(a: jax.Array, q: jax.Array) -> jax.Array:
+            return jnp.maximum(-q * a, (1 - q) * a)
 
-        return tree.total(tree.entrywise(value, require_real(x, self), self.level, self.weight))
+        return weighted_sum(self.weight, tree.entrywise(loss, require_real(x, self), self.level))
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         def prox(a: jax.Array, s: jax.Array, q: jax.Array, w: jax.Array) -> jax.Array:
@@ -266,10 +262,8 @@ class EpsilonInsensitive(Penalty):
         self._set(epsilon=checks.non_negative(self.epsilon, "EpsilonInsensitive's epsilon"))
 
     def __call__(self, x: Tree) -> jax.Array:
-        def value(a: jax.Array, epsilon: jax.Array, w: jax.Array) -> jax.Array:
-            return weighted(w, jnp.maximum(jnp.abs(a) - epsilon, 0))
-
-        return tree.total(tree.entrywise(value, x, self.epsilon, self.weight))
+        excess = tree.entrywise(lambda a, e: jnp.maximum(jnp.abs(a) - e, 0), x, self.epsilon)
+        return weighted_sum(self.weight, excess)
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         def prox(a: jax.Array, s: jax.Array, epsilon: jax.Array, w: jax.Array) -> jax.Array:

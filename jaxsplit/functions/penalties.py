@@ -120,11 +120,11 @@ class Huber(Penalty):
         self._set(delta=checks.non_negative(self.delta, "Huber's delta"))
 
     def __call__(self, x: Tree) -> jax.Array:
-        def value(a: jax.Array, delta: jax.Array, w: jax.Array) -> jax.Array:
+        def loss(a: jax.Array, delta: jax.Array) -> jax.Array:
             slope = clip_magnitude(a, delta)
-            return weighted(w, jnp.real(jnp.conj(slope) * (a - slope / 2)))
+            return jnp.real(jnp.conj(slope) * (a - slope / 2))
 
-        return tree.total(tree.entrywise(value, x, self.delta, self.weight))
+        return weighted_sum(self.weight, tree.entrywise(loss, x, self.delta))
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         def prox(a: jax.Array, s: jax.Array, delta: jax.Array, w: jax.Array) -> jax.Array:
@@ -175,10 +175,8 @@ class ElasticNet(Function):
         )
 
     def __call__(self, x: Tree) -> jax.Array:
-        def value(a: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
-            return weighted(l1, jnp.abs(a)) + weighted(l2, squared(a)) / 2
-
-        return tree.total(tree.entrywise(value, x, self.l1, self.l2))
+        sizes, squares = jax.tree.map(jnp.abs, x), jax.tree.map(squared, x)
+        return weighted_sum(self.l1, sizes) + weighted_sum(self.l2, squares) / 2
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         def prox(a: jax.Array, s: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxsplit._core import checks, control, tree
 from jaxsplit._core.sharding import is_manual, on_any_mesh, varying_like
 from jaxsplit._core.tree import Structure, Tree
-from jaxsplit._core.xla import batch_max
+from jaxsplit._core.xla import update_if
 from jaxsplit.operators.base import Operator, as_operator
 
 _MARGIN = 1.019**2 - 1
@@ -111,14 +111,13 @@ def top_eigenvalue(
         first = varying_like(first, jax.eval_shape(apply, start), start)
 
     def unless_sure(index: jax.Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
-        def step() -> tuple[Any, ...]:
-            carry, alphas, betas, going = loop
+        def step(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+            carry, alphas, betas, _ = loop
             carry, (alpha, beta) = lanczos(carry, None)
-            new = alphas.at[index].set(alpha), betas.at[index].set(beta)
-            alphas, betas = tree.select(going, new, (alphas, betas))
-            return carry, alphas, betas, going & (_log_growth(alphas, betas, margin) < evidence)
+            alphas, betas = alphas.at[index].set(alpha), betas.at[index].set(beta)
+            return carry, alphas, betas, _log_growth(alphas, betas, margin) < evidence
 
-        return control.cond(batch_max(loop[-1]), step, lambda: loop)
+        return update_if(loop[-1], step, loop)
 
     if early:
         blank = jnp.zeros(steps, dtype)

@@ -96,28 +96,31 @@ def _with_corner(x: jax.Array, corner: jax.Array) -> jax.Array:
 def _split(x: jax.Array, axis: int, moments: int) -> jax.Array:
     """One level along one axis: the averages, then the details."""
     size = x.shape[axis] // 2 * 2
-    paired, odd = jnp.split(x, [size], axis)
-    wrapped = _wrap(paired, axis, moments - 1)
 
-    def band(taps: list[float]) -> Any:
-        parts = (jax.lax.slice_in_dim(wrapped, k, k + size - 1, 2, axis) for k in range(len(taps)))
-        return sum(map(tree.times, taps, parts))
+    def bands() -> jax.Array:
+        paired, odd = jnp.split(x, [size], axis)
+        wrapped = _wrap(paired, axis, moments - 1)
 
-    low, high = daubechies(moments).tolist()
-    return tree.computed_once(lambda: jnp.concatenate([band(low), odd, band(high)], axis), x)
+        def band(taps: list[float]) -> Any:
+            starts = range(len(taps))
+            parts = (jax.lax.slice_in_dim(wrapped, k, k + size - 1, 2, axis) for k in starts)
+            return sum(map(tree.times, taps, parts))
+
+        low, high = daubechies(moments).tolist()
+        return jnp.concatenate([band(low), odd, band(high)], axis)
+
+    return tree.computed_once(bands, x)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _merge(y: jax.Array, axis: int, moments: int) -> jax.Array:
     """The inverse of `_split`. Even and odd samples each take half of the taps."""
     half, margin = y.shape[axis] // 2, moments // 2
-    low, odd, high = jnp.split(y, [half, y.shape[axis] - half], axis)
-    bands = _wrap(jnp.stack([low, high]), axis + 1, margin)
 
     def window(band: jax.Array, start: int) -> jax.Array:
         return jax.lax.slice_in_dim(band, start, start + half, 1, axis)
 
-    def samples(parity: int) -> Any:
+    def samples(bands: list[jax.Array], parity: int) -> Any:
         centre = parity + moments - 1
         return sum(
             tree.times(taps[k], window(band, margin + (centre - k) // 2))
@@ -126,8 +129,10 @@ def _merge(y: jax.Array, axis: int, moments: int) -> jax.Array:
         )
 
     def interleave() -> jax.Array:
-        paired = jax.lax.collapse(jnp.stack([samples(0), samples(1)], axis + 1), axis, axis + 2)
-        return jnp.concatenate([paired, odd], axis)
+        low, odd, high = jnp.split(y, [half, y.shape[axis] - half], axis)
+        bands = [_wrap(band, axis, margin) for band in (low, high)]
+        pairs = jnp.stack([samples(bands, 0), samples(bands, 1)], axis + 1)
+        return jnp.concatenate([jax.lax.collapse(pairs, axis, axis + 2), odd], axis)
 
     return tree.computed_once(interleave, y)
 
