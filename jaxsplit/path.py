@@ -10,7 +10,7 @@ import numpy as np
 from jaxsplit._core import tree
 from jaxsplit._core.closure import Closure
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import bounded_jit
+from jaxsplit._core.xla import bounded_jit, quick_compilation
 from jaxsplit.derivatives import Implicit, Unrolled
 from jaxsplit.methods.base import Method
 from jaxsplit.problem import Problem
@@ -78,7 +78,9 @@ def solve_path(
         return jax.lax.scan(next_solve, start, values)
 
     # As a closure, the sweep of a later call is known for the same program.
-    last, solutions = _run(Closure.trace(sweep, values), values)
+    traced = Closure.trace(sweep, values)
+    quick = quick_compilation(traced, traced.program.outputs[0].x, few_steps=False)
+    last, solutions = _run(traced, values, options=quick)
     if tree.is_concrete(solutions.status) and options.get("tol") != 0:
         failed = np.flatnonzero(np.asarray(solutions.status) != Status.CONVERGED)
         if failed.size:

@@ -9,6 +9,7 @@ import scipy.optimize
 
 import jaxsplit as js
 from jaxsplit import ct
+from jaxsplit._core import program
 
 rng = np.random.default_rng(0)
 A = rng.normal(size=(12, 8))
@@ -273,6 +274,14 @@ def test_a_path_matches_separate_solves():
             path.x[i], js.solve(fused(weight=weights[i]), tol=1e-9).x, atol=1e-6
         )
     np.testing.assert_array_equal(path.state.x, path.x[-1])
+
+
+def test_paths_trace_no_derivative_to_tell_that_they_are_one_program(monkeypatch):
+    def path(factor):
+        return js.solve_path(lambda w: fused(weight=factor * w), np.array([3.0, 1.0, 0.5])).x
+
+    monkeypatch.setattr(program, "_derivative", lambda _: pytest.fail("A derivative was traced."))
+    np.testing.assert_allclose(path(2.0)[2], path(1 / 3)[0], atol=1e-4)
 
 
 def test_problems_and_solutions_print_briefly():

@@ -4,6 +4,7 @@ Its numbers and arrays are taken out as constants, so two functions that differ 
 one program, and share a compiled solve.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -56,6 +57,8 @@ def outline(jaxpr: core.Jaxpr, free: Any = (), with_rules: bool = True) -> list[
             rule = _comparable(_derivative(equation), False) if with_rules else None
             lines.append(rule)
             parameters = equation.params["call_jaxpr"]
+        elif equation.primitive is primitives.jit_p:
+            parameters = [(k, _Jitted(v, with_rules) if k == "jaxpr" else v) for k, v in parameters]
         lines.append((equation.primitive, _comparable(parameters, with_rules), atoms))
     return [*lines, [name(atom) for atom in jaxpr.outvars]]
 
@@ -78,6 +81,22 @@ class _Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Same) and self.value is other.value
+
+
+class _Jitted:
+    """A jitted function. JAX mostly hands out the very same trace, which spares the outline."""
+
+    def __init__(self, jaxpr: core.ClosedJaxpr, with_rules: bool) -> None:
+        self.jaxpr, self.with_rules = jaxpr, with_rules
+
+    @functools.cached_property
+    def _outline(self) -> Any:
+        return _comparable(self.jaxpr, self.with_rules)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Jitted):
+            return False
+        return self.jaxpr is other.jaxpr or self._outline == other._outline
 
 
 def _derivative(equation: Any) -> Any:

@@ -6,6 +6,8 @@ extra are imported only inside functions, so that their absence can be explained
 """
 
 import argparse
+import atexit
+import gc
 import importlib.metadata
 import importlib.util
 import os
@@ -43,6 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if argv is None:  # A caller in Python keeps its own configuration of JAX.
         keep_compiled_programs()
+        # Collecting garbage among the modules' objects, now and at exit, would cost a second.
+        gc.freeze()
+        atexit.register(gc.freeze)
     try:
         _require_extra()
         with warnings.catch_warnings():
