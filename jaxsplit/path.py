@@ -79,7 +79,7 @@ def solve_path(
 
     # As a closure, the sweep of a later call is known for the same program.
     traced = Closure.trace(sweep, values)
-    quick = quick_compilation(traced, traced.program.outputs[0].x, few_steps=False)
+    quick = quick_compilation((traced, values), traced.program.outputs[0].x, few_steps=False)
     last, solutions = _run(traced, values, options=quick)
     if tree.is_concrete(solutions.status) and options.get("tol") != 0:
         failed = np.flatnonzero(np.asarray(solutions.status) != Status.CONVERGED)
