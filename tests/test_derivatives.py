@@ -95,12 +95,14 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_gradients_match_central_differences(name):
     build, theta = CASES[name]
     assert_matches_differences(lambda t: score(js.solve(build(*t), tol=1e-12).x), theta, 1e-4)
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.slow
 def test_gradients_of_sparse_view_ct(isotropic):
     scanner = ct.ParallelBeam((24, 24), np.linspace(0, np.pi, 8, endpoint=False), 34)
     truth, noise = ct.shepp_logan(24), np.random.default_rng(0)
@@ -209,6 +211,7 @@ def test_a_nan_member_spoils_no_other_gradient():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_one_of_many_minimisers_moves_as_little_as_it_can(mode, dtype):
     def first(b):  # Only the sum of the two entries is determined.
         return js.solve(js.Problem(js.LeastSquares([[1.0, 1.0]], b))).x[0]

@@ -9,7 +9,9 @@ from jaxsplit import ct
 from tests.random_problems import N, random_problem
 
 
-@pytest.mark.parametrize("form", range(25))
+@pytest.mark.parametrize(
+    "form", [pytest.param(i, marks=[pytest.mark.slow] * bool(i % 4)) for i in range(25)]
+)
 def test_random_problems_match_cvxpy(form):
     for seed in range(8):
         twins = random_problem(form, seed)

@@ -37,6 +37,7 @@ def size_and_slope(method, dtype=float):
 
 
 @METHODS
+@pytest.mark.slow
 def test_under_shard_map(method):
     mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
     each = jax.vmap(size_and_slope(method))

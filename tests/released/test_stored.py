@@ -67,6 +67,7 @@ def test_a_pickled_solution_goes_on(results):
 
 
 @pytest.mark.parametrize("name", cases.COMMANDS)
+@pytest.mark.slow
 def test_an_interrupted_reconstruction_goes_on(name, results, capsys):
     assert main(cases.reconstruct(name, "image.npy")) == 0
     assert f"Going on from {name}.ckpt" in "".join(capsys.readouterr())
