@@ -72,7 +72,8 @@ class Loop:
         self.stride = math.gcd(self.period, limits.history.every if limits.history else 0)
         real, steps = tree.real_dtype(state.x), jnp.zeros((), jnp.int32)
         error, records = jnp.full((), jnp.inf, real), self._blank_records(state)
-        tested = None if method._running_error(state) is None else LastTest(steps, error, error)
+        never = LastTest(steps, *jnp.full((2, 2), jnp.inf, real))
+        tested = None if method._running_errors(state) is None else never
         status = steps + RUNNING
         self.start = _Carry(state, Watch.begin(real), steps, tested, error, status, records)
 
@@ -176,7 +177,7 @@ class Loop:
         state, steps = jax.lax.stop_gradient(carry.state), batch_max(carry.steps)
         # Tests keep to the method's period, so that asking for a history changes no result.
         due = steps % self.period == 0
-        running: Any = self.method._running_error(state)
+        running: Any = self.method._running_errors(state)
         if carry.tested is not None:
             due &= carry.tested.is_outdated(steps, running, self.limits.tol)
         due |= steps == self.limits.max_steps
@@ -202,7 +203,7 @@ class Loop:
             outcome, errors = control.cond(wanted, judge, lambda: (outcome, unknown))
         carry = carry._replace(watch=outcome[0], residual=outcome[1], status=outcome[2])
         if carry.tested is not None:
-            tested = tree.select(due, LastTest(steps, errors.residual, running), carry.tested)
+            tested = tree.select(due, LastTest.of(steps, errors, running), carry.tested)
             carry = carry._replace(tested=tested)
         if awaited is not None:
             assert isinstance(self.method, Method)

@@ -21,8 +21,8 @@ _TESTS = 4
 # number if the solve is accurate, and the second before it is given up.
 _LEAST_WAITS = 200, 1000
 # Between two tests the step count grows by at most the first factor, or by the second while the
-# method is making little progress, as it does on a problem with no solution.
-_GROWTH = 4.0, 1.25
+# method is making little progress, as it does on a problem with no solution. Then a few more steps.
+_GROWTH, _GRACE = (4.0, 1.25), 60
 
 
 def accurate(eps: float) -> float:
@@ -31,22 +31,28 @@ def accurate(eps: float) -> float:
 
 
 class LastTest(Node):
-    """The step count, the residual and the method's fixed-point error at the last test.
+    """The step count, the primal and dual residuals and the method's own errors at the last test.
 
-    A test costs as much as 5 to 15 steps, and that error nothing. So it tells which tests are bound
-    to fail, and those are left out.
+    A test costs as much as 5 to 15 steps, and those errors nothing. So they tell which tests are
+    bound to fail, and those are left out.
     """
 
     steps: jax.Array
-    residual: jax.Array
-    error: jax.Array
+    residuals: jax.Array
+    running: jax.Array
 
-    def is_outdated(self, steps: jax.Array, error: jax.Array, tol: jax.Array) -> jax.Array:
-        """Whether to test again. The residual is taken to fall at most as the error's square."""
-        fall = error / self.error
-        growth = jnp.where(fall < 1 / 2, *_GROWTH).astype(fall.dtype)
-        is_recent = steps.astype(fall.dtype) < growth * self.steps.astype(fall.dtype)
-        return ~(is_recent & (self.residual * fall**2 > tol))
+    @staticmethod
+    def of(steps: jax.Array, errors: Errors, running: jax.Array) -> "LastTest":
+        """An exact fit can pass with a larger primal or dual ratio, so the residual caps both."""
+        sides = jnp.stack([errors.primal, errors.dual])
+        return LastTest(steps, jnp.minimum(sides, errors.residual), running)
+
+    def is_outdated(self, steps: jax.Array, running: jax.Array, tol: jax.Array) -> jax.Array:
+        """Whether to test again. Each residual is taken to fall as the method's error does."""
+        fall = running / self.running
+        growth = jnp.where(jnp.max(fall) < 1 / 2, *_GROWTH).astype(fall.dtype)
+        is_recent = steps.astype(fall.dtype) < growth * self.steps.astype(fall.dtype) + _GRACE
+        return ~(is_recent & (jnp.max(self.residuals * fall) > tol))
 
 
 class Watch(Node):

@@ -22,9 +22,14 @@ def _without_scales(fields: dict[str, Any]) -> Any:
     }
 
 
+def _without_pace(fields: dict[str, Any]) -> Any:
+    """The pace only decides when to test, so the errors stand in until the next step."""
+    return {"node": "jaxsplit.Iteration", "fields": fields | {"pace": fields["errors"]}}
+
+
 MIGRATIONS: dict[str, dict[str, Migration]] = {
     "0.1.0": {},
-    "0.2.0": {"jaxsplit.AdaptiveState": _without_scales},
+    "0.2.0": {"jaxsplit.AdaptiveState": _without_scales, "jaxsplit.Iteration": _without_pace},
 }
 """Every release in order, with the classes that it changed, by their earlier names."""
 

@@ -85,8 +85,8 @@ class Method(Node):
         """The duals of the form's blocks."""
         return form.from_user(state.x, unpack(problem, state.y))
 
-    def _running_error(self, state: Any) -> Any:
-        """An error that the steps keep up to date, and that falls with the residual, or None."""
+    def _running_errors(self, state: Any) -> Any:
+        """Two numbers that fall with the primal and the dual residual at no cost, or None."""
         return None
 
     def _awaits_test(self, state: Any) -> Any:

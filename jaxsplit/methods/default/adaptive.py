@@ -118,8 +118,8 @@ class Adaptive(Method):
     def _scales(self, form: Form, state: AdaptiveState) -> Scales:
         return state.scales
 
-    def _running_error(self, state: AdaptiveState) -> jax.Array | None:
-        return None if state.iteration.anchor is None else state.iteration.errors[1]
+    def _running_errors(self, state: AdaptiveState) -> jax.Array | None:
+        return None if state.iteration.anchor is None else state.iteration.pace
 
     def _awaits_test(self, state: AdaptiveState) -> jax.Array | None:
         restarts = state.iteration.anchor is not None and state.iteration.metrics

@@ -109,7 +109,7 @@ class Newton:
     def _scales(self, form: Form, state: Any) -> Scales:
         return self.scales
 
-    def _running_error(self, state: Any) -> None:
+    def _running_errors(self, state: Any) -> None:
         return None
 
     def _duals(self, problem: Problem, form: Form, state: Any) -> list[Tree]:

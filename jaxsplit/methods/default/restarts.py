@@ -49,6 +49,7 @@ class Iteration(Node):
         count: The steps taken in all.
         run: The steps taken in this run.
         errors: The fixed-point error at the start of this run, and at the last look.
+        pace: The last step's ‖Δx‖/τ and ‖Δy‖/σ, which go as the primal and the dual residual.
     """
 
     point: Point
@@ -61,6 +62,11 @@ class Iteration(Node):
     count: jax.Array
     run: jax.Array
     errors: jax.Array
+    pace: jax.Array
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A pickle from 0.1.0 has no pace. Its errors stand in until the next step."""
+        self._set(**{"pace": fields["errors"]} | fields)
 
     @staticmethod
     def begin(
@@ -69,7 +75,9 @@ class Iteration(Node):
         """The iteration before its first step."""
         zero, errors = jnp.zeros((), jnp.int32), jnp.full(2, jnp.inf, base.dtype)
         total = tree.zeros(point) if average else None
-        return Iteration(point, point, total, metrics, weights, weights, base, zero, zero, errors)
+        return Iteration(
+            point, point, total, metrics, weights, weights, base, zero, zero, errors, errors
+        )
 
     @property
     def carried_over(self) -> jax.Array:
@@ -158,7 +166,9 @@ def _restart(
             errors=jnp.stack([rescaled, rescaled]),
         )
 
-    state = state._replace(errors=jnp.stack([first, jnp.where(due, error, last)]))
+    errors = jnp.stack([first, jnp.where(due, error, last)])
+    squares = jnp.stack([last_move[0] * state.weights**2, last_move[1] / state.weights**2])
+    state = state._replace(errors=errors, pace=tree.sqrt(squares).sum(axis=1))
     return update_if(restart, new_run, state)
 
 
