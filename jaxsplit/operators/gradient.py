@@ -91,7 +91,7 @@ class _NeighbourSums(Gradient):
 
 @jax.jit(static_argnums=1)  # Outside a solve, each operation would be compiled by itself.
 def _differences(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    return jnp.stack([_drop_last(_shift(x, axis, -1) - x, axis) for axis in axes])
+    return jnp.stack([pad_axis(jnp.diff(x, axis=axis), axis, 0, 1) for axis in axes])
 
 
 def _shift(x: jax.Array, axis: int, by: int) -> jax.Array:
