@@ -45,7 +45,8 @@ def in_range(value: Any, name: str, allowed: str, violates: Callable[[Any], Any]
         if not tree.is_concrete(leaf):
             return jnp.where(violates(leaf), jnp.nan, leaf)
         with jax.ensure_compile_time_eval():
-            values = np.asarray(leaf) if leaf.ndim == 0 else leaf  # NumPy compiles nothing.
+            # NumPy compiles nothing, but cannot read an array that is partly on other hosts.
+            values = np.asarray(leaf) if leaf.is_fully_addressable else leaf
             bad = violates(values)
             if bad.any():
                 raise ValueError(f"{name} must be in {allowed}, but got {values[bad].min():g}.")

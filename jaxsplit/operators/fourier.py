@@ -42,9 +42,11 @@ class Fourier(Unitary):
     def in_structure(self) -> Structure:
         return tree.of_shape(self.shape, complex)
 
+    @jax.jit
     def matvec(self, x: jax.Array) -> jax.Array:
         return self._apply(jnp.fft.fftn, x, -0.5)
 
+    @jax.jit
     def rmatvec(self, y: jax.Array) -> jax.Array:
         return self._apply(jnp.fft.ifftn, y, 0.5)
 
