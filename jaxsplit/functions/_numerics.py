@@ -24,12 +24,26 @@ def real_part(x: jax.Array) -> jax.Array:
     return jnp.real(x) + 0 * jnp.imag(x) if jnp.iscomplexobj(x) else x
 
 
+@jax.custom_jvp
 def ball_factor(squared_length: jax.Array, radius: Scalar) -> jax.Array:
-    """min(1, radius/length), the factor that brings a vector into a ball."""
-    # XLA may round two copies of a comparison differently, so the branches must meet on the sphere.
-    larger = jnp.maximum(squared_length, radius**2)
-    outside = radius / jnp.sqrt(jnp.where(larger == 0, 1, larger))
-    return jnp.where(squared_length < radius**2, 1, outside)
+    """min(1, radius/length), the factor that brings a vector into a ball.
+
+    The root comes last, since XLA stores a root and repeats what follows it.
+    """
+    outside = radius**2 / jnp.where(squared_length == 0, 1, squared_length)
+    return jnp.sqrt(jnp.where(squared_length < radius**2, 1, outside))
+
+
+@ball_factor.defjvp
+def _ball_factor_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def factor(squared_length: jax.Array, radius: Scalar) -> jax.Array:
+        """The same with the root first, which has a finite derivative at radius 0."""
+        # XLA may round two copies of a comparison differently, so the branches must meet.
+        larger = jnp.maximum(squared_length, radius**2)
+        outside = radius / jnp.sqrt(jnp.where(larger == 0, 1, larger))
+        return jnp.where(squared_length < radius**2, 1, outside)
+
+    return jax.jvp(factor, primals, tangents)
 
 
 def clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:

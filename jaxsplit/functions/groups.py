@@ -79,24 +79,9 @@ class L21(Norm):
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
         def project(a: jax.Array, w: jax.Array) -> jax.Array:
-            return self._shrunk(a, _stored_ball_factor(self._squares(a, w), w))
+            return self._shrunk(a, ball_factor(self._squares(a, w), w))
 
         return tree.entrywise(project, y, self.weight)
-
-
-@jax.custom_jvp
-def _stored_ball_factor(squares: jax.Array, radius: jax.Array) -> jax.Array:
-    """`ball_factor` with the root last, since XLA stores a root and repeats what follows it.
-
-    The duals of isotropic total variation can then be updated in place, a quarter faster.
-    """
-    outside = radius**2 / jnp.where(squares == 0, 1, squares)
-    return jnp.sqrt(jnp.where(squares < radius**2, 1, outside))
-
-
-@_stored_ball_factor.defjvp
-def _stored_ball_factor_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return jax.jvp(ball_factor, primals, tangents)
 
 
 class GroupLasso(Norm):
