@@ -66,7 +66,9 @@ class Candidate(NamedTuple):
     @staticmethod
     def of(form: Form, x: Tree, duals: list[Tree]) -> "Candidate":
         """Apply the operators, once for all tests."""
-        return Candidate(x, duals, {part: part.B(x) for part in form.parts})
+        # Without the barrier, XLA also stores the pieces from which an image is put together.
+        images = {part: jax.lax.optimization_barrier(part.B(x)) for part in form.parts}
+        return Candidate(x, duals, images)
 
 
 def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Errors:
@@ -156,10 +158,12 @@ def _test(
     point = prox(tree.add_scaled(z, steps, y), steps)
     # Without a function, z + step·y would round the move away.
     move = tree.sub(z, point) if parts else tree.scale(steps, tree.scale(-1.0, y))
-    change = tree.divide(move, steps)
     primal = norm(move, weights)
-    alike = entrywise or tree.shapes(weights) == ()
-    dual = primal / step if alike else dual_norm(change, weights)
+    # ‖v − y‖ and ⟨v − y, z − p⟩.
+    if entrywise or tree.shapes(weights) == ():
+        dual, along = primal / step, primal**2 / step
+    else:
+        dual, along = dual_norm(move, weights) / steps, tree.inner(move, move) / steps
     rise = value = jnp.zeros_like(step)
     for part in (part for part in parts if not part.h.traits.indicator):
         here, there = part.h(part.B(z)), part.h(part.B(point))
@@ -168,7 +172,7 @@ def _test(
         # An infinite weight is a constraint as well.
         here = jnp.where(jnp.isinf(here), there, here)
         rise, value = rise + (here - there), value + jnp.abs(here)
-    return _Test(primal, dual, jnp.abs(rise - tree.inner(tree.add(y, change), move)), value)
+    return _Test(primal, dual, jnp.abs(rise - tree.inner(y, move) - along), value)
 
 
 def _violations(block: Part, rows: Tree, x: Tree, z: Tree, length: jax.Array) -> tuple[Any, Any]:

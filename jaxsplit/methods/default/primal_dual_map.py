@@ -44,8 +44,7 @@ def primal_dual_map(form: Form, steps: Steps, point: Point) -> Point:
     """One step of Condat and Vũ's method, which without a smooth part is PDHG."""
     x, y = point
     x_new = tree.computed_once(lambda: descend(form, steps, point), x)
-    x_bar = tree.computed_once(lambda: tree.sub(tree.scale(2.0, x_new), x), x)
-    return x_new, ascend(form, steps, y, x_bar)
+    return x_new, ascend(form, steps, y, relax(x, x_new, 2.0))
 
 
 def relaxed_map(form: Form, steps: Steps, point: Point) -> Point:
