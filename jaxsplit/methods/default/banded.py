@@ -8,12 +8,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxsplit._core import tree
+
 
 def from_products(apply: Callable[[jax.Array], jax.Array], like: jax.Array, k: int) -> jax.Array:
     """The bands of a symmetric map, from 2k + 1 products with columns that share no row."""
     period, index = 2 * k + 1, jnp.arange(len(like))
     images = jax.vmap(lambda j: apply((index % period == j).astype(like.dtype)))(jnp.arange(period))
-    return jnp.take_along_axis(images.T, (index[:, None] + jnp.arange(k + 1)) % period, axis=1)
+    which = (index[:, None] + jnp.arange(k + 1)) % period
+    return tree.take(tree.materialise(images).ravel(), which * len(like) + index[:, None])
 
 
 def factorise(bands: jax.Array) -> jax.Array:

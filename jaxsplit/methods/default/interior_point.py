@@ -232,8 +232,10 @@ class InteriorPoint(Newton):
         def newton(stage: jax.Array, last: Any) -> Any:
             """The predictor aims at s·t = 0. The corrector adds centring and the cross term."""
             _, dy, ds, share = last
-            predicted = jnp.sum((s + share * ds) * (t + share * sides * dy)) / self.count
-            aim = stage * (tree.ratio(predicted, mu) ** 3 * mu - share * ds * sides * dy)
+            cross = share * ds * sides * dy
+            # The predictor has s·dt + t·ds = −s·t, which leaves one sum in the μ that it reaches.
+            predicted = (1 - share) * mu + share * jnp.sum(cross) / self.count
+            aim = stage * (tree.ratio(predicted, mu) ** 3 * mu - cross)
             barrier = jnp.where(bounded, aim / t, 0)
             target = barrier[1] - barrier[0] - excess
             totals = self._totals(weight * target)
