@@ -3,6 +3,7 @@
 python -m benchmarks.demo
 """
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -11,6 +12,8 @@ import tempfile
 import time
 
 import matplotlib
+
+from benchmarks.worker import ROOT
 
 ROUNDS, MOST = 3, 0.5
 
@@ -27,6 +30,7 @@ def seconds(folder: str) -> float:
 
 def main() -> int:
     """Print the median times, and fail if the second is not short enough."""
+    compileall.compile_dir(ROOT / "jaxsplit", quiet=1)  # As pip does when it installs.
     pairs = []
     for _ in range(ROUNDS):
         with tempfile.TemporaryDirectory() as folder:

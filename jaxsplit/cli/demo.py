@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> int:
     note(f"Reconstructing {args.size}² pixels from {views} views of {bins} rays")
     start = time.perf_counter()
     # No progress bar: JAX does not cache a program that calls back to Python.
-    solution = jax.block_until_ready(js.solve(scan.problem(), js.Adaptive(), history=js.History()))
+    history = js.History(every=20)
+    solution = jax.block_until_ready(js.solve(scan.problem(), js.Adaptive(), history=history))
     seconds = time.perf_counter() - start
 
     print(f"SNR    {ct.snr(scan.phantom, solution.x):.2f} dB")
@@ -67,8 +68,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _draw(scan: paper_scan.Simulation, solution: js.Solution, path: Path) -> None:
-    figure = new_figure(14.5, 3.1)
-    phantom, *panels, convergence = figure.subplots(1, 5)
+    # Fixed margins and plain tick labels spare Matplotlib half a second.
+    figure = new_figure(14.5, 3.1, layout=None)
+    margins = {"left": 0.005, "right": 0.76, "bottom": 0.03, "top": 0.91, "wspace": 0.03}
+    phantom, *panels = figure.subplots(1, 4, gridspec_kw=margins)
+    convergence = figure.add_axes((0.825, 0.16, 0.165, 0.75))
     show_image(phantom, scan.phantom, "Phantom")
     images = {"Prior": scan.prior, "FBP": ct.fbp(scan.A, scan.sinogram), "Result": solution.x}
     for axes, (name, image) in zip(panels, images.items(), strict=True):
@@ -76,6 +80,8 @@ def _draw(scan: paper_scan.Simulation, solution: js.Solution, path: Path) -> Non
     history = solution.history
     assert history is not None
     convergence.semilogy(np.asarray(history.steps), np.asarray(history.residual))
+    convergence.yaxis.set_major_formatter("{x:g}")
+    convergence.minorticks_off()
     convergence.set(xlabel="steps", ylabel="optimality residual")
     convergence.set_title("Convergence", fontsize=11)
     convergence.grid(alpha=0.3)

@@ -1,7 +1,7 @@
 """What the commands' pictures have in common."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -9,11 +9,13 @@ from jax.typing import ArrayLike
 from jaxsplit._core.files import atomic_write
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(
+    width: float, height: float, layout: Literal["constrained"] | None = "constrained"
+) -> Any:
     """A figure that needs no display and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), dpi=100, layout="constrained")
+    return Figure(figsize=(width, height), dpi=100, layout=layout)
 
 
 def show_image(axes: Any, image: ArrayLike, title: str) -> None:
