@@ -94,6 +94,14 @@ class Steps(NamedTuple):
     gamma: float = 0.0
 
 
+class Penalties(NamedTuple):
+    """ADMM's ρ for each block that is not squared and then for such a g, and the steps of conjugate
+    gradients in an x-step that is not exact."""
+
+    rhos: Sequence[float]
+    inner: float
+
+
 class Model(NamedTuple):
     """Minimise g(x) plus the blocks, from `zero`."""
 
@@ -105,6 +113,11 @@ class Model(NamedTuple):
         """The objective at x."""
         x = np.reshape(x, self.zero.shape)
         return self.g(x) + sum(block.h(block.maps(x.shape)[0](x)) for block in self.blocks)
+
+    @property
+    def is_circulant(self) -> bool:
+        """Whether each KᵀK is a convolution, edges aside. Matrices held as bands are Toeplitz."""
+        return all(b.kind != "matrix" or b.array.format == "dia" for b in self.blocks)
 
     def scaled(self, gains: Sequence[float]) -> "Model":
         """The same problem with each operator multiplied by its gain, and its h undoing that."""

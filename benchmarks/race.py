@@ -12,18 +12,22 @@ import numpy as np
 
 from benchmarks.curves import GAPS, Curve
 from benchmarks.inputs import Data
-from benchmarks.models import Model, Steps
+from benchmarks.models import Model, Penalties, Steps
 from benchmarks.worker import Worker
 
 WARM, COLD, NUMPY = "jaxsplit, warm", "jaxsplit, first call", "Algorithm 4.2 in NumPy"
 DEFAULT, SINGLE = "jaxsplit, default `tol`", "jaxsplit, default `tol` in float32"
+ADMM = "SCICO, ADMM"
 
 _TIGHTEST = 1e-8
 
-_PDHG = {
-    "PyProximal": ("with_pyproximal", ["tuned"]),
-    "ODL": ("with_odl", ["tuned", "accelerated"]),
-    "SCICO": ("with_scico", ["tuned"]),
+# The iterative peers: a module, the class of its parameters, and their key in the tuned file.
+_ITERATIVE = {
+    "PyProximal, PDHG": ("with_pyproximal", Steps, "tuned"),
+    "ODL, PDHG": ("with_odl", Steps, "tuned"),
+    "ODL, accelerated PDHG": ("with_odl", Steps, "accelerated"),
+    "SCICO, PDHG": ("with_scico", Steps, "tuned"),
+    ADMM: ("with_scico_admm", Penalties, "admm"),
 }
 
 
@@ -149,15 +153,19 @@ def _worker(name: str, module: str, python: str = sys.executable) -> Worker | No
         return None
 
 
+def iterative_peer(name: str, scico: str) -> Worker | None:
+    """A process for that peer, if it is installed. `scico` is an interpreter that has SCICO."""
+    return _worker(name, _ITERATIVE[name][0], scico if name.startswith("SCICO") else sys.executable)
+
+
 def _entrants(case: Case, scico: str) -> Iterator[tuple[str, Worker, Any, Any]]:
     """Each peer's name and worker, and for each gap its arguments and what `tuning` found."""
-    for library, (module, variants) in _PDHG.items():
-        if worker := _worker(library, module, scico if library == "SCICO" else sys.executable):
+    for name, (_, parameters, key) in _ITERATIVE.items():
+        if key in case.tuned and (worker := iterative_peer(name, scico)):
             with worker:
-                for variant in (variant for variant in variants if variant in case.tuned):
-                    plans = case.tuned[variant]
-                    args = {label: (case.model, Steps(**plans[label]["steps"])) for label in GAPS}
-                    yield f"{library}, {variant}", worker, args, plans
+                plans = case.tuned[key]
+                args = {label: (case.model, parameters(**plans[label]["steps"])) for label in GAPS}
+                yield name, worker, args, plans
     if "numpy" in case.tuned:
         with Worker("benchmarks.peers.with_numpy") as worker:
             plans = dict.fromkeys(GAPS, case.tuned["numpy"])

@@ -23,7 +23,7 @@ _COLOURS = {
     "scikit-image": "tab:brown",
     "CVXPY": "tab:purple",
 }
-_DASHES = {"accelerated": "--", "SCS": "--", "SCS indirect": ":"}
+_DASHES = {"accelerated PDHG": "--", "ADMM": "--", "SCS": "--", "SCS indirect": ":"}
 
 Results = dict[str, dict[str, Any]]
 

@@ -4,6 +4,7 @@ python -m benchmarks.suite [PROBLEM ...] [--scico PYTHON] [--stages STAGE ...]
 
 The stages are:
   tune    find the optimum and search for PDHG's best steps (done anyway if they are not on file)
+  admm    search for the best penalties of SCICO's ADMM (likewise)
   race    time jaxsplit, PyProximal, ODL, SCICO and NumPy
   whole   time scikit-image and CVXPY
 Each updates the results file, all of which is then printed and drawn.
@@ -18,13 +19,13 @@ from typing import Any
 
 import jax
 
-from benchmarks import inputs, models, problems, report, tuning
+from benchmarks import inputs, models, problems, report, tuning, tuning_admm
 from benchmarks.curves import GAPS, Run, thinned
 from benchmarks.peers import with_numpy
-from benchmarks.race import Case, race, run_whole
+from benchmarks.race import ADMM, Case, iterative_peer, race, run_whole
 from jaxsplit._core.files import atomic_write, check_writable
 
-STAGES = ["tune", "race", "whole"]
+STAGES = ["tune", "admm", "race", "whole"]
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -66,6 +67,11 @@ def measure(name: str, args: argparse.Namespace) -> None:
     if "tune" in args.stages or key not in on_file:
         case = tuned(case, problem)
         update(args.tuned, key, case.tuned)
+    wanted = "admm" in args.stages or "admm" not in case.tuned
+    if wanted and (worker := iterative_peer(ADMM, args.scico)):
+        with worker:
+            case.tuned["admm"] = tuning_admm.tune(worker, case.model, case.tuned)
+        update(args.tuned, key, case.tuned)
 
     entry = read(args.results).get(key, {"times": {}})
     if "race" in args.stages:
@@ -83,7 +89,7 @@ def main() -> int:
     )
     add = parser.add_argument
     add("problems", nargs="*", help=f"any of {', '.join(inputs.TITLES)} (default: all)")
-    add("--stages", nargs="*", choices=STAGES, default=STAGES[1:], help="default: all but tune")
+    add("--stages", nargs="*", choices=STAGES, default=STAGES[2:], help="default: the last two")
     add("--scico", default=sys.executable, metavar="PYTHON", help="an interpreter that has SCICO")
     add("--rounds", type=int, default=2, help="our turns after each peer's")
     add("--cap", type=float, default=10, help="seconds for a call of scikit-image or CVXPY")

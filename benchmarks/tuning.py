@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxsplit as js
-from benchmarks.curves import GAPS, Run, thinned
+from benchmarks.curves import GAPS, Curve, Run, thinned
 from benchmarks.models import Model, Steps
 from jaxsplit._core.tree import materialise
 from jaxsplit.problem import backward, prox_g, term_list
@@ -23,7 +23,7 @@ _PRODUCT = 0.98
 # A run stops after this many updates of an unknown: 30,000 steps on a 256² image.
 _WORK = 2e9
 
-# (τ, γ, *gains)
+# The coordinates of a search, which for PDHG are (τ, γ, *gains).
 Point = tuple[float, ...]
 
 
@@ -82,27 +82,39 @@ def pdhg(problem: js.Problem, model: Model, steps: Steps, least: float) -> Run:
 
 
 def descend(
-    run: Callable[[Point], Run], best: Point, axes: Iterable[int], gap: float, cap: int
-) -> Point:
-    """Halve or double one coordinate at a time, until no neighbour on the grid does better."""
+    run: Callable[[Point], Run],
+    best: Point,
+    axes: Iterable[int],
+    gap: float,
+    cap: int,
+    is_allowed: Callable[[Point], bool],
+    work: Callable[[Point], float] = lambda _: 1,
+) -> tuple[Point, Curve]:
+    """Halve or double one coordinate at a time, until no neighbour on the grid does better.
 
-    def score(point: Point, cap: float) -> tuple[float, float]:
-        count = run(point).reach(gap, cap)
-        return (math.inf, run(point).curve[-1][1]) if count is None else (count, 0)
+    `work` is the cost of one step at a point. Also return the best point's curve.
+    """
+
+    def score(point: Point, most_work: float) -> tuple[float, float, Curve]:
+        count = run(point).reach(gap, min(cap, most_work / work(point)))
+        curve = list(run(point).curve)
+        return (math.inf, curve[-1][1], curve) if count is None else (count * work(point), 0, curve)
 
     moves = [(axis, factor) for axis in axes for factor in (0.5, 2)]
+    record, seen = score(best, math.inf), {best}
     while True:
-        record = score(best, cap)
         for move in moves:
             axis, factor = move
             point = (*best[:axis], best[axis] * factor, *best[axis + 1 :])
-            # γ may not exceed the modulus of strong convexity, which is 1 in this suite.
-            if point[1] <= 1 and score(point, min(cap, record[0])) < record:
-                best = point
+            if point in seen or not is_allowed(point):
+                continue
+            seen.add(point)
+            if (result := score(point, record[0]))[:2] < record[:2]:
+                best, record = point, result
                 moves.sort(key=move.__ne__)
                 break
         else:
-            return best
+            return best, record[2]
 
 
 def tune(problem: js.Problem, model: Model, least: float, old: dict[str, Any]) -> dict[str, Any]:
@@ -121,8 +133,9 @@ def tune(problem: js.Problem, model: Model, least: float, old: dict[str, Any]) -
     def run(point: Point) -> Run:
         return pdhg(problem, model, steps(point), least)
 
-    def entry(point: Point) -> dict[str, Any]:
-        return {"steps": steps(point)._asdict(), "curve": thinned(run(point).curve)}
+    def is_allowed(point: Point) -> bool:
+        """γ may not exceed the modulus of strong convexity, which is 1 in this suite."""
+        return point[1] <= 1
 
     ones = (1.0,) * len(model.blocks)
     textbook = (math.sqrt(_PRODUCT / squared_norm(ones)), 0.0, *ones)
@@ -138,7 +151,9 @@ def tune(problem: js.Problem, model: Model, least: float, old: dict[str, Any]) -
             if start := old.get(variant, {}).get(label, {}).get("steps"):
                 point = (start["tau"], start["gamma"], *start["gains"])
             # Runs to the tight gap are long, so they vary only what matters most.
-            point = descend(run, point, axes + loose_axes * (gap == max(GAPS.values())), gap, cap)
-            found.setdefault(variant, {})[label] = entry(point)
+            varied = axes + loose_axes * (gap == max(GAPS.values()))
+            point, curve = descend(run, point, varied, gap, cap, is_allowed)
+            entry = {"steps": steps(point)._asdict(), "curve": thinned(curve)}
+            found.setdefault(variant, {})[label] = entry
             print(f"  {variant} PDHG, {label}: {run(point).reach(gap, cap)} steps, {steps(point)}")
     return found

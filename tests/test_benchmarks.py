@@ -1,10 +1,13 @@
 """The peers must be given the same problems as jaxsplit."""
 
+import functools
+
 import numpy as np
 import pytest
 
 from benchmarks import inputs, models, problems
 from benchmarks.curves import Run, cost_to, thinned
+from benchmarks.tuning import descend
 
 
 @pytest.mark.parametrize("name", inputs.TITLES)
@@ -29,3 +32,20 @@ def test_thinning_keeps_the_steps_to_each_gap():
     kept = thinned(run.curve)
     assert len(kept) < len(run.curve)
     assert (cost_to(kept, 1e-4), cost_to(kept, 1e-6)) == (280, 420)
+
+
+def test_the_search_finds_the_least_work_among_the_allowed_points():
+    @functools.cache
+    def run(point):
+        inner, rho = point
+        steps = 100 * (1 + 8 / inner) * (rho / 4 + 4 / rho)
+        made = Run(lambda _: 1e-4 ** (made.steps / steps))
+        return made
+
+    def search(is_allowed):
+        return descend(run, (1, 1), [0, 1], 1e-4, 10**5, is_allowed, lambda point: point[0] + 2)
+
+    best, curve = search(lambda _: True)
+    assert best == (4, 4)
+    assert cost_to(curve, 1e-4) == pytest.approx(600, abs=10)
+    assert search(lambda point: point[1] <= 2)[0] == (4, 2)
