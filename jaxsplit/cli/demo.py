@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _draw(scan: paper_scan.Simulation, solution: js.Solution, path: Path) -> None:
-    # Fixed margins and plain tick labels spare Matplotlib half a second.
+    # Fixed margins and plain tick labels spare Matplotlib a layout pass and its maths parser.
     figure = new_figure(14.5, 3.1, layout=None)
     margins = {"left": 0.005, "right": 0.76, "bottom": 0.03, "top": 0.91, "wspace": 0.03}
     phantom, *panels = figure.subplots(1, 4, gridspec_kw=margins)
