@@ -117,3 +117,27 @@ def test_late_changes_of_the_steps_depend_on_neither_tol_nor_a_pause():
     for _ in range(whole.steps // 20):
         state = js.solve(problem, state=state, tol=0, max_steps=20).state
     np.testing.assert_allclose(state.x, whole.x, rtol=1e-11)
+
+
+def test_the_weights_stay_down_once_the_duals_have_passed():
+    A = ct.ParallelBeam((64, 64), np.linspace(0, np.pi, 16, endpoint=False), 64)
+    readings = A(ct.shepp_logan(64)) + np.random.default_rng(1).normal(0, 0.1, (16, 64))
+    problem = ct.piccs(A, readings, None, 0.0, 0.5, isotropic=True)
+    solution = js.solve(problem, history=js.History(every=20))
+    gaps = solution.history.objective / problem.value(js.solve(problem, tol=1e-8).x) - 1
+    assert solution.converged
+    assert solution.steps < 3 * solution.history.steps[np.argmax(gaps < 1e-6)]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"history": js.History(every=4)}, {"adjoint": js.Unrolled()}],
+    ids=["plain", "history", "unrolled"],
+)
+def test_the_early_restarts_fall_on_the_same_steps_in_every_loop(options):
+    problem, method = photon_counts(), js.Adaptive()
+    state, step = method.init(problem), jax.jit(method.step)
+    for _ in range(23):
+        state = step(problem, state)
+    solution = js.solve(problem, method, tol=0, max_steps=23, **options)
+    np.testing.assert_allclose(solution.x, state.x, rtol=1e-10)

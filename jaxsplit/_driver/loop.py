@@ -93,8 +93,7 @@ class Loop:
         def one_pass(loop: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
             carry, fresh = loop
             # The members of a batch that still run are in step, so the pass needs no masks.
-            left = self.limits.max_steps - batch_max(carry.steps)
-            count = 1 if self.stride == 1 else jnp.minimum(self.stride, left)
+            count = self._pass_length(batch_max(carry.steps))
             # A loop of no turns or one, since a `cond` would copy the whole state.
             skip = batch_max(fresh).astype(jnp.int32)
             moved = control.fori_loop(skip, 1, lambda _, carry: self._move(carry, count), carry)
@@ -110,7 +109,8 @@ class Loop:
         """
         capacity = self.limits.capacity
         assert capacity is not None
-        passes, remainder = divmod(capacity, self.stride)
+        stride = math.gcd(self.stride, *self.method._early_pauses)
+        passes, remainder = divmod(capacity, stride)
         inner = math.isqrt(passes) + 1
 
         def repeat(body: Any, times: int, count: int) -> Any:
@@ -125,11 +125,19 @@ class Loop:
 
         carry = self._test(self.start, self.start.state.x, moved=False)
         if passes:
-            block = repeat(one_pass(self.stride), inner, self.stride)
-            carry = repeat(block, -(-passes // inner), self.stride)(carry)
+            block = repeat(one_pass(stride), inner, stride)
+            carry = repeat(block, -(-passes // inner), stride)(carry)
         if remainder:
             carry = repeat(one_pass(remainder), 1, remainder)(carry)
         return self._finish(carry)
+
+    def _pass_length(self, steps: jax.Array) -> int | jax.Array:
+        if self.stride == 1:
+            return 1
+        end = jnp.minimum(steps - steps % self.stride + self.stride, self.limits.max_steps)
+        for pause in self.method._early_pauses:
+            end = jnp.where(steps < pause, jnp.minimum(end, pause), end)
+        return end - steps
 
     def _move(self, carry: _Carry, count: int | jax.Array) -> _Carry:
         state = self.method._advance(self.problem, carry.state, count)

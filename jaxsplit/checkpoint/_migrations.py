@@ -5,6 +5,7 @@ changes its meaning, its class needs a migration here. `tests/released` lists th
 state, and opens the samples that each release wrote.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,14 +23,18 @@ def _without_scales(fields: dict[str, Any]) -> Any:
     }
 
 
-def _without_pace(fields: dict[str, Any]) -> Any:
-    """The pace only decides when to test, so the errors stand in until the next step."""
-    return {"node": "jaxsplit.Iteration", "fields": fields | {"pace": fields["errors"]}}
+def _without_pace_and_ceiling(fields: dict[str, Any]) -> Any:
+    """The errors stand in for the pace until the next step, and the weights have no ceiling."""
+    added = {"pace": fields["errors"], "ceiling": {"full": math.inf, "like": fields["base"]}}
+    return {"node": "jaxsplit.Iteration", "fields": fields | added}
 
 
 MIGRATIONS: dict[str, dict[str, Migration]] = {
     "0.1.0": {},
-    "0.2.0": {"jaxsplit.AdaptiveState": _without_scales, "jaxsplit.Iteration": _without_pace},
+    "0.2.0": {
+        "jaxsplit.AdaptiveState": _without_scales,
+        "jaxsplit.Iteration": _without_pace_and_ceiling,
+    },
 }
 """Every release in order, with the classes that it changed, by their earlier names."""
 

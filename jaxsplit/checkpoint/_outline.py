@@ -2,7 +2,7 @@
 
 An outline is None, or a dict with one of the keys "array" (a position in a list of arrays),
 "list", "tuple", "dict", "node" (a class of jaxsplit's kind), "static" (a node's untraced field)
-and "container" (any other pytree).
+and "container" (any other pytree). Only a migration writes "full", for an array that is not stored.
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Tree
@@ -57,6 +58,8 @@ def rebuild(outline: Any, array: Callable[[int], Any], like: Tree) -> Tree:
                 return None
             case {"array": position}:
                 return array(position)
+            case {"full": value, "like": model}:
+                return jnp.full_like(build(model), value)
             case {"static": value}:
                 return _with_tuples(value)
             case {"list": items}:

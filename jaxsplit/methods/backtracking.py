@@ -62,6 +62,10 @@ class Backtracking(Method):
         return self.method._period
 
     @property
+    def _early_pauses(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.method._early_pauses
+
+    @property
     def _name(self) -> str:
         return self.method._name
 

@@ -31,6 +31,8 @@ class Method(Node):
 
     # The number of steps between two evaluations of the residual.
     _period: ClassVar[int] = 10
+    # Step counts within the first period at which a call of `_advance` must end.
+    _early_pauses: ClassVar[tuple[int, ...]] = ()
     # A first-order method may be slow for any length of time without being stuck.
     _patience: ClassVar[None] = None
 

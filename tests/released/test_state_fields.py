@@ -15,7 +15,8 @@ FIELDS = {
     "Curvature": "size direction",
     "DualState": "x y adjoint gamma sigma",
     "FISTAState": "x y z t gamma",
-    "Iteration": "point anchor total metrics weights first_weights base count run errors pace",
+    "Iteration": "point anchor total metrics weights first_weights base count run errors pace "
+    "ceiling",
     "Metric": "rows columns signature",
     "NestedState": "x y tau sigma gamma",
     "NewtonState": "x y duals inner signature",

@@ -20,6 +20,7 @@ from jaxsplit.methods.default.inner_loop import Schedule
 from jaxsplit.methods.default.metric import Metric, metric, still_fits
 from jaxsplit.methods.default.primal_dual_map import Point
 from jaxsplit.methods.default.restarts import (
+    EARLY_RESTARTS,
     PERIOD,
     Iteration,
     balance_residuals,
@@ -65,6 +66,7 @@ class Adaptive(Method):
     """
 
     _period: ClassVar[int] = PERIOD
+    _early_pauses: ClassVar[tuple[int, ...]] = EARLY_RESTARTS
 
     def step(self, problem: Problem, state: AdaptiveState) -> AdaptiveState:
         """One step."""

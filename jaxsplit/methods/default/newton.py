@@ -39,6 +39,7 @@ class Newton:
     """
 
     _period: ClassVar[int] = 1
+    _early_pauses: ClassVar[tuple[int, ...]] = ()
     _patience: ClassVar[int]
 
     def __init__(self, problem: Problem, x: Tree, warm: bool) -> None:

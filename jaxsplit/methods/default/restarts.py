@@ -25,14 +25,19 @@ from jaxsplit.methods.default.primal_dual_map import (
 
 PERIOD = 20
 """The number of steps between two chances to restart."""
+EARLY_RESTARTS = 5, 10
+"""Two more chances, since a first weight may be far off: that of TV by 10 to 100 times."""
 
 # The average takes every fifth point. Turns that are faster than that die out by themselves.
 _SAMPLING = 5
 # A run ends when its error has fallen to the first share of its start, or to the second and is
-# rising again, or when it has taken the third share of all steps so far.
-_SUFFICIENT, _NECESSARY, _LONGEST = 0.2, 0.8, 0.22
-# How the weights move at a restart; see `_reweigh`.
-_BIAS, _DECAY, _PACE, _REACH = 2.5, 0.15, 0.6, 1e8
+# rising again.
+_SUFFICIENT, _NECESSARY = 0.2, 0.8
+# It also ends when it has taken a share of all steps so far: the first if its average is the better
+# point, since that gains from a long run, and else the second, to let the weights move.
+_LONGEST = 0.22, 0.1
+# How the weights move at a restart; see `_reweigh` and `balance_residuals`.
+_BIAS, _DECAY, _PACE, _BALANCING_PACE, _REACH = 2.0, 0.15, 0.9, 0.6, 1e8
 
 
 class Iteration(Node):
@@ -50,6 +55,7 @@ class Iteration(Node):
         run: The steps taken in this run.
         errors: The fixed-point error at the start of this run, and at the last look.
         pace: The last step's ‖Δx‖/τ and ‖Δy‖/σ, which go as the primal and the dual residual.
+        ceiling: A limit on Σ weights/first_weights, if `balance_residuals` has set one, or inf.
     """
 
     point: Point
@@ -63,10 +69,12 @@ class Iteration(Node):
     run: jax.Array
     errors: jax.Array
     pace: jax.Array
+    ceiling: jax.Array
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """A pickle from 0.1.0 has no pace. Its errors stand in until the next step."""
-        self._set(**{"pace": fields["errors"]} | fields)
+        """A pickle from 0.1.0 lacks two fields. Its errors stand in for the pace until a step."""
+        ceiling = jnp.full_like(fields["base"], jnp.inf)
+        self._set(**{"pace": fields["errors"], "ceiling": ceiling} | fields)
 
     @staticmethod
     def begin(
@@ -75,8 +83,10 @@ class Iteration(Node):
         """The iteration before its first step."""
         zero, errors = jnp.zeros((), jnp.int32), jnp.full(2, jnp.inf, base.dtype)
         total = tree.zeros(point) if average else None
+        progress = {"count": zero, "run": zero, "errors": errors, "pace": errors}
+        ceiling = jnp.full_like(base, jnp.inf)
         return Iteration(
-            point, point, total, metrics, weights, weights, base, zero, zero, errors, errors
+            point, point, total, metrics, weights, weights, base, **progress, ceiling=ceiling
         )
 
     @property
@@ -119,8 +129,13 @@ def iterate(form: Form, state: Iteration, count: Any) -> tuple[Iteration, Point]
         count=state.count + count,
         run=state.run + count,
     )
-    due = moved.count // PERIOD > state.count // PERIOD
+    due = _chances(moved.count) > _chances(state.count)
     return _restart(moved, due, last_move, rho) if form.blocks else moved, image
+
+
+def _chances(count: jax.Array) -> jax.Array:
+    """How many chances to restart lie within this many steps."""
+    return sum(((count >= early).astype(count.dtype) for early in EARLY_RESTARTS), count // PERIOD)
 
 
 def _sample(total: Point | None, point: Point, run: jax.Array) -> Point | None:
@@ -143,10 +158,12 @@ def _restart(
     at_point = length(last_move, state.weights)
     at_average = at_point if state.total is None else at_average
     error, (first, last) = jnp.minimum(at_point, at_average), state.errors
+    prefers_average = at_average < 0.8 * at_point
+    longest = jnp.where(prefers_average, *_LONGEST).astype(error.dtype)
     restart = due & (
         (error <= _SUFFICIENT * first)
         | ((error <= _NECESSARY * first) & (error > last))
-        | (state.run.astype(error.dtype) >= _LONGEST * state.count.astype(error.dtype))
+        | (state.run.astype(error.dtype) >= longest * state.count.astype(error.dtype))
     )
 
     def new_run(state: Iteration) -> Iteration:
@@ -154,7 +171,7 @@ def _restart(
         if state.total is not None:
             samples = jnp.maximum(state.run // _SAMPLING, 1).astype(error.dtype)
             average = tree.scale(1 / samples, state.total)
-            point = tree.select(at_average < 0.8 * at_point, average, point)
+            point = tree.select(prefers_average, average, point)
         weights = _reweigh(state, point)
         rescaled = error * tree.ratio(length(last_move, weights), at_point)
         return state._replace(
@@ -191,31 +208,41 @@ def _reweigh(state: Iteration, point: Point) -> jax.Array:
     balance = tree.ratio(dual, jnp.maximum(primal - drift * y_size, 0) + floor, 1.0)
     change = jnp.log(_BIAS**2 * balance) / 2
     change -= _DECAY * jnp.log(state.weights / state.first_weights)
-    return _moved(state, change)
+    weights = _moved(state, _PACE * change)
+    return weights / jnp.maximum(jnp.sum(weights / state.first_weights) / state.ceiling, 1)
 
 
 def is_settling(state: Iteration) -> jax.Array:
-    """Whether a run has just ended with steps so short that the duals may pass their tests."""
+    """Whether a run has just ended, with a ceiling or with steps so short that it may get one."""
     size = jnp.sum(state.weights * squared_sizes(state.metrics, state.point)[0])
-    return (state.run == 0) & (state.errors[1] ** 2 < DEFAULT_TOL[size.dtype] ** 2 * size)
+    is_slow = state.errors[1] ** 2 < DEFAULT_TOL[size.dtype] ** 2 * size
+    return (state.run == 0) & (is_slow | jnp.isfinite(state.ceiling))
 
 
 def balance_residuals(state: Iteration, errors: Errors) -> Iteration:
-    """Lengthen the step of x if the duals pass at the default tolerance and x lags behind them.
+    """Once the duals pass at the default tolerance, lower the weights so that x keeps up with them.
 
     Weights from `_reweigh` suit the objective, in which the error of stationarity counts only as
-    its square. The ratio of the two residuals goes as ω².
+    its square. The ratio of the two residuals goes as ω². Until both pass, a ceiling keeps
+    `_reweigh` from undoing this. Beyond that, it would slow a solve to a tighter tolerance.
     """
     dtype = state.weights.dtype
-    dual = jnp.maximum(errors.dual, jnp.finfo(dtype).eps)
-    lags = (dual < DEFAULT_TOL[dtype]) & (dual < errors.primal)
-    dual, primal = tree.select(lags, (dual, errors.primal), (1, 1))
-    return state._replace(weights=_moved(state, jnp.log(dual / primal) / 2))
+    primal, dual = (jnp.maximum(a, jnp.finfo(dtype).eps) for a in (errors.primal, errors.dual))
+    lags = (dual < DEFAULT_TOL[dtype]) & (dual < primal)
+    passes = jnp.maximum(primal, dual) < DEFAULT_TOL[dtype]
+    acts = (lags | jnp.isfinite(state.ceiling)) & jnp.isfinite(primal + dual)
+    dual, primal = tree.select(acts, (dual, primal), (1, 1))
+    balanced = _moved(state, _BALANCING_PACE * jnp.log(dual / primal) / 2)
+    ceiling = jnp.where(acts, jnp.sum(balanced / state.first_weights), state.ceiling)
+    return state._replace(
+        weights=jnp.where(acts, jnp.minimum(balanced, state.weights), state.weights),
+        ceiling=jnp.where(passes, jnp.inf, ceiling),
+    )
 
 
 def _moved(state: Iteration, change: jax.Array) -> jax.Array:
-    """The weights, part of the way through a change of their logarithms."""
-    # Restarts are at least a period apart, so these limits have a finite sum, as the proof needs.
+    """The weights after a change of their logarithms, within limits."""
+    # These limits have a finite sum, as the proof needs.
     limit = 3 / (1 + (state.count.astype(change.dtype) / 1e5) ** 2)
-    weights = state.weights * jnp.exp(jnp.clip(_PACE * change, -limit, limit))
+    weights = state.weights * jnp.exp(jnp.clip(change, -limit, limit))
     return jnp.clip(weights, state.first_weights / _REACH, state.first_weights * _REACH)
