@@ -108,11 +108,17 @@ def test_gradients_of_sparse_view_ct(isotropic):
     truth, noise = ct.shepp_logan(24), np.random.default_rng(0)
     prior, sinogram = (a + 0.05 * noise.normal(size=a.shape) for a in (truth, scanner(truth)))
 
-    def error(weights):
+    @jax.jit
+    @jax.value_and_grad
+    def error(weights, tol):
         problem = ct.piccs(scanner, sinogram, prior, *weights, isotropic=isotropic)
-        return ct.nmsd(truth, js.solve(problem).x)
+        return ct.nmsd(truth, js.solve(problem, tol=tol).x)
 
-    assert_matches_differences(error, np.array([0.04, 0.05]), 0.02, step=2e-4)
+    # Differences magnify the error of a solve, so only the gradient is taken at the default `tol`.
+    weights, move = np.array([0.04, 0.05]), 2e-4 * np.random.default_rng(1).normal(size=2)
+    expected = float(error(weights + move, 1e-8)[0] - error(weights - move, 1e-8)[0]) / 2
+    assert abs(expected) > 1e-8
+    assert float(error(weights, 1e-6)[1] @ move) == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize("method", [js.DualForwardBackward(), js.PDHG(), js.ADMM()])
