@@ -64,16 +64,13 @@ class Case(NamedTuple):
 
 
 def loosest_tol(case: Case, ours: Worker, gap: float, start: float = 0.1) -> float:
-    """The loosest `tol`, to within a factor of 1.4, with which jaxsplit ends within the gap."""
+    """The loosest `tol`, to within a factor of 1.4, with which jaxsplit ends within the gap.
 
-    def reaches(tol: float) -> bool:
-        return case.gap(ours.time(tol)[1]) <= gap
-
+    The gap may rise again on the way, so a bisection could pass over that `tol`.
+    """
     tol = start
-    while not reaches(tol) and tol > _TIGHTEST:
-        tol /= 4
-    for factor in (2, 2**0.5):
-        tol = factor * tol if reaches(factor * tol) else tol
+    while tol > _TIGHTEST and case.gap(ours.time(tol)[1]) > gap:
+        tol /= 2**0.5
     return tol
 
 
