@@ -121,6 +121,7 @@ def test_gradients_of_sparse_view_ct(isotropic):
     assert float(error(weights, 1e-6)[1] @ move) == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [js.DualForwardBackward(), js.PDHG(), js.ADMM()])
 def test_any_method_gives_the_derivatives_of_x_and_y(method):
     def solve(weight):
@@ -175,6 +176,7 @@ def test_isotropic_tv_at_a_constant_image():
     np.testing.assert_allclose(slope, 1 / 64, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_warm_start_gives_the_gradient_of_a_cold_one():
     def loss(weight, state):
         solution = js.solve(lasso(weight), state=state)
@@ -225,6 +227,7 @@ def test_one_of_many_minimisers_moves_as_little_as_it_can(mode, dtype):
     np.testing.assert_allclose(jax.jit(mode(first))(jnp.ones(1, dtype)), 0.5, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_minimiser_that_jumps_has_a_nan_derivative_and_warns(mode):
     def first(weight):  # The entry with the lower weight takes all of the sum.
@@ -235,6 +238,7 @@ def test_a_minimiser_that_jumps_has_a_nan_derivative_and_warns(mode):
         assert np.isnan(jax.jit(mode(first))(1.0))
 
 
+@pytest.mark.slow
 def test_pixels_that_no_ray_meets_leave_the_gradient_of_the_rest():
     # Anisotropic TV lets the middle entry lie anywhere between its neighbours.
     def error(weight):

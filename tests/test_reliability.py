@@ -9,9 +9,8 @@ from jaxsplit import ct
 from tests.random_problems import N, random_problem
 
 
-@pytest.mark.parametrize(
-    "form", [pytest.param(i, marks=[pytest.mark.slow] * bool(i % 4)) for i in range(25)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("form", range(25))
 def test_random_problems_match_cvxpy(form):
     for seed in range(8):
         twins = random_problem(form, seed)
@@ -73,6 +72,7 @@ def test_rounding_excuses_nothing_while_the_objective_falls(uneven):
     assert np.sum((A @ np.asarray(solution.x) - b) ** 2) < 1.0001 * np.linalg.lstsq(A, b)[1]
 
 
+@pytest.mark.slow
 def test_a_residual_that_rises_after_a_restart_is_not_taken_for_a_stall():
     A = ct.ParallelBeam((64, 64), np.linspace(0, np.pi, 24, endpoint=False), bins=64)
     data = np.float32(A(ct.shepp_logan(64)) + 0.5 * np.random.default_rng(0).normal(size=(24, 64)))
@@ -102,6 +102,7 @@ def photon_counts():
     return js.Problem(g=js.NonNegative(), terms=[js.Term(js.KullbackLeibler(counts), blur), tv])
 
 
+@pytest.mark.slow
 def test_a_solve_stops_soon_after_the_objective_has_settled():
     problem = photon_counts()
     solution = js.solve(problem, history=js.History(every=20))
@@ -119,6 +120,7 @@ def test_late_changes_of_the_steps_depend_on_neither_tol_nor_a_pause():
     np.testing.assert_allclose(state.x, whole.x, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_weights_stay_down_once_the_duals_have_passed():
     A = ct.ParallelBeam((64, 64), np.linspace(0, np.pi, 16, endpoint=False), 64)
     readings = A(ct.shepp_logan(64)) + np.random.default_rng(1).normal(0, 0.1, (16, 64))
@@ -129,6 +131,7 @@ def test_the_weights_stay_down_once_the_duals_have_passed():
     assert solution.steps < 3 * solution.history.steps[np.argmax(gaps < 1e-6)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"history": js.History(every=4)}, {"adjoint": js.Unrolled()}],

@@ -276,6 +276,7 @@ def test_a_path_matches_separate_solves():
     np.testing.assert_array_equal(path.state.x, path.x[-1])
 
 
+@pytest.mark.slow
 def test_paths_trace_no_derivative_to_tell_that_they_are_one_program(monkeypatch):
     def path(factor):
         return js.solve_path(lambda w: fused(weight=factor * w), np.array([3.0, 1.0, 0.5])).x

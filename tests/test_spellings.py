@@ -31,6 +31,7 @@ def test_ridge():
     assert_allclose(solved_alike(spellings, None), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, js.Adaptive()], ids=["default", "Adaptive"])
 def test_a_group_lasso_as_g_and_as_a_term(method):
     fit, groups = js.LeastSquares(A, B), js.GroupLasso([[0, 1], [2]], 200.0)

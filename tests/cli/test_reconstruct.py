@@ -138,6 +138,7 @@ def test_an_empty_scan_gives_an_empty_image(command):
     assert not np.load("x.npy").any()
 
 
+@pytest.mark.slow
 def test_every_part_of_the_model_against_cvxpy(command):
     """Coupled slices twice as far apart as pixels, a prior, bounds, and a reading left out."""
     sinograms = files.stack(3)
@@ -184,6 +185,7 @@ def test_the_step_limit_is_reported(command):
     assert "Not converged in 3 of 3 slices: stopped at --max-steps after 20 steps" in said
 
 
+@pytest.mark.slow
 def test_weight_auto_grows_with_the_noise_and_is_kept_by_a_checkpoint(command):
     def chosen(noise, more=""):
         sinogram = files.sinogram()

@@ -45,6 +45,7 @@ def test_under_shard_map(method):
     assert_allclose(run(jnp.array([0.5, 1.75])), [[5, 1.5], [-3, -2]], rtol=1e-4)
 
 
+@pytest.mark.slow
 @METHODS
 def test_an_exported_gradient_runs_and_suits_accelerators(method):
     with jax.enable_x64(False):

@@ -79,6 +79,7 @@ def test_newton_steps_finish_what_first_order_steps_cannot(monkeypatch):
     assert js.solve(quantile, tol=10.0).method == "Adaptive"
 
 
+@pytest.mark.slow
 def test_both_stages_run_inside_a_batch(monkeypatch):
     monkeypatch.setattr(choice, "_CHEAP", 0)
     quantile = js.Problem(terms=[js.Term(js.Quantile(0.5).shift(Y), X)])
@@ -169,6 +170,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_gradients_on_unstandardised_data(name):
     problem, reference = FAMILIES[name]

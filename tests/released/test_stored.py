@@ -36,6 +36,7 @@ def test_every_release_has_its_place_among_the_migrations():
     assert set(list(MIGRATIONS)[:-1]) <= set(cases.RELEASES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.FIXED)
 def test_a_named_method_goes_on_with_the_same_iterates(name, results):
     problem, method = cases.FIXED[name]
@@ -76,6 +77,7 @@ def test_an_interrupted_reconstruction_goes_on(name, results, capsys):
     assert error < 0.01
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_the_scan_as_its_release_read_it(results):
     for steps in ("25", "1000"):
         assert main([*cases.RAW.split(), steps, "-o", "image.npy"]) == 0

@@ -50,6 +50,7 @@ def test_the_command_goes_on_from_a_checkpoint_and_draws_three_planes(truth, cap
     assert Image.open("x.preview.png").height > 1000
 
 
+@pytest.mark.slow
 def test_a_prior_and_a_faulty_pixel_on_some_of_the_rows(truth):
     projections = np.load("s.npy")
     projections[:, 8, 4] += 0.1

@@ -42,6 +42,7 @@ def offsets():
     return errors
 
 
+@pytest.mark.slow
 def test_rings_are_found_and_fitted_away():
     clean, striped = image_of(CLEAN + NOISE), CLEAN + NOISE + offsets()
     result = ct.reconstruct(scan_of(striped), margin=0)
