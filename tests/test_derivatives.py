@@ -24,13 +24,14 @@ def score(x):
     return jnp.sum(jnp.sin(1 + jnp.abs(x + 2j).ravel() * jnp.arange(x.size) / x.size))
 
 
-def assert_matches_differences(fun, theta, rtol, step=1e-5):
+def assert_matches_differences(fun, theta, rtol, step=1e-5, **for_differences):
     direction = jax.tree.map(lambda a: np.random.default_rng(1).normal(size=np.shape(a)), theta)
     both = jax.jit(jax.value_and_grad(fun))
-    at = lambda t: both(jax.tree.map(lambda a, d: a + t * d, theta, direction))  # noqa: E731
-    expected = float(at(step)[0] - at(-step)[0]) / (2 * step)
+    at = lambda t: jax.tree.map(lambda a, d: a + t * d, theta, direction)  # noqa: E731
+    above, below = (both(at(t), **for_differences)[0] for t in (step, -step))
+    expected = float(above - below) / (2 * step)
     assert abs(expected) > 1e-4
-    assert float(optax.tree.vdot(at(0.0)[1], direction)) == pytest.approx(expected, rel=rtol)
+    assert float(optax.tree.vdot(both(at(0.0))[1], direction)) == pytest.approx(expected, rel=rtol)
 
 
 def lasso(weight):
@@ -108,17 +109,12 @@ def test_gradients_of_sparse_view_ct(isotropic):
     truth, noise = ct.shepp_logan(24), np.random.default_rng(0)
     prior, sinogram = (a + 0.05 * noise.normal(size=a.shape) for a in (truth, scanner(truth)))
 
-    @jax.jit
-    @jax.value_and_grad
-    def error(weights, tol):
+    def error(weights, tol=None):
         problem = ct.piccs(scanner, sinogram, prior, *weights, isotropic=isotropic)
         return ct.nmsd(truth, js.solve(problem, tol=tol).x)
 
     # Differences magnify the error of a solve, so only the gradient is taken at the default `tol`.
-    weights, move = np.array([0.04, 0.05]), 2e-4 * np.random.default_rng(1).normal(size=2)
-    expected = float(error(weights + move, 1e-8)[0] - error(weights - move, 1e-8)[0]) / 2
-    assert abs(expected) > 1e-8
-    assert float(error(weights, 1e-6)[1] @ move) == pytest.approx(expected, rel=0.02)
+    assert_matches_differences(error, np.array([0.04, 0.05]), 0.02, step=2e-4, tol=1e-8)
 
 
 @pytest.mark.slow
