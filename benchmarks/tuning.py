@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import jaxsplit as js
 from benchmarks.curves import GAPS, Curve, Run, thinned
 from benchmarks.models import Model, Steps
-from jaxsplit._core.tree import materialise
+from jaxsplit._core.fusion import materialise
 from jaxsplit.problem import backward, prox_g, term_list
 
 # τσ‖K‖², which leaves room for the error of the estimated norm.

@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit._core.sharding import is_manual, varying_like
-
 Tree: TypeAlias = Any
 """An array or a pytree of arrays."""
 Structure: TypeAlias = Any
@@ -159,32 +157,6 @@ def to_device(array: Any) -> jax.Array:
             # `asarray` would compile a program for each shape. The copy keeps later edits out.
             return jax.device_put(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype)))
         return jax.device_put(array) if isinstance(array, float) else jnp.asarray(array)
-
-
-def computed_once(fun: Callable[[], Tree], like: Structure) -> Tree:
-    """Call `fun`, whose result has the structure `like`, and have XLA store that result.
-
-    On a CPU, XLA otherwise fuses a producer into each gather or stencil that reads it, and so
-    computes it many times. It drops barriers before it fuses, but never looks into a conditional.
-    """
-    if not is_manual():
-        return jax.lax.cond(_true_but_hidden_on_cpu(), fun, lambda: zeros(like))
-    results = jax.eval_shape(fun)
-    return jax.lax.cond(
-        _true_but_hidden_on_cpu(), fun, lambda: jax.tree.map(varying_like, zeros(like), results)
-    )
-
-
-@jax.jit
-def _true_but_hidden_on_cpu() -> jax.Array:
-    """On any other platform XLA sees a constant, and so removes the conditional."""
-    true = np.True_
-    return jax.lax.platform_dependent(true, cpu=jax.lax.optimization_barrier, default=lambda a: a)
-
-
-def materialise(tree: Tree) -> Tree:
-    """`computed_once` for values at hand, at the price of a copy."""
-    return computed_once(lambda: tree, tree)
 
 
 def take(values: jax.Array, index: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import checks, tree
+from jaxsplit._core.fusion import materialise
 from jaxsplit.functions._numerics import SHORT_SUM
 from jaxsplit.functions._roots import barrier_prox
 
@@ -103,11 +104,11 @@ def _split_pairs(x: jax.Array, level: jax.Array) -> tuple[Any, Any]:
     lead = jnp.abs(half_gap) + jnp.hypot(half_gap, jnp.abs(mixed))
     tangent = tree.ratio(jnp.where(half_gap < 0, -mixed, mixed), lead)
     cosine = jax.lax.rsqrt(1 + jnp.abs(tangent) ** 2)[..., None]
-    cosine, sine = tree.materialise((cosine.astype(x.dtype), cosine * tangent[..., None]))
+    cosine, sine = materialise((cosine.astype(x.dtype), cosine * tangent[..., None]))
     columns = cosine * a + jnp.conj(sine) * b, cosine * b - sine * a
     rows = jnp.concatenate([cosine, sine], -1), jnp.concatenate([-jnp.conj(sine), cosine], -1)
     values = [jnp.sqrt(jnp.real(dot(column, column))) for column in columns]
-    kept = tree.materialise([jnp.where(v <= level, 1, level / v) for v in values])
+    kept = materialise([jnp.where(v <= level, 1, level / v) for v in values])
 
     def assemble(shares: list[jax.Array]) -> jax.Array:
         first, second = (

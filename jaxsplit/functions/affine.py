@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import checks, tree
+from jaxsplit._core.fusion import materialise
 from jaxsplit._core.node import brief
 from jaxsplit._core.tree import Scalar, Structure, Tree
 from jaxsplit.functions._numerics import require_real, tolerance, widest
@@ -86,7 +87,7 @@ class _Flat(Set):
         # One pass leaves an error in proportion to x, which may dwarf the result. If a second
         # removes most of what is left, all of that was rounding error. The first result is stored,
         # since XLA might round each recomputation of it differently.
-        once = tree.materialise(tree.sub(x, self._combine(self._coordinates(x), x)))
+        once = materialise(tree.sub(x, self._combine(self._coordinates(x), x)))
         twice = tree.sub(once, self._combine(self._coordinates(once), x))
         is_noise = tree.norm(twice) < tree.norm(once) / 10
         return tree.sub(twice, jax.lax.stop_gradient(tree.scale(is_noise, twice)))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxsplit._core import checks, tree
+from jaxsplit._core.fusion import materialise
 from jaxsplit._core.tree import Scalar, Tree
 from jaxsplit.methods import _steps as steps
 from jaxsplit.methods._updates import descend
@@ -56,7 +57,7 @@ class ADMM(Method):
         terms, y = term_list(problem), unpack(problem, state.y)
         pull = backward(terms, list(map(tree.add_scaled, y, state.rho, state.mismatch)), state.x)
         x = descend(problem, state.x, state.gamma, tree.add(gradient(problem, state.x), pull))
-        x, mismatch = tree.materialise(x), []
+        x, mismatch = materialise(x), []
         for term, dual, rho in zip(terms, y, state.rho, strict=True):
             image = term.B(x)
             z = term.h.prox(tree.add_scaled(image, 1 / rho, dual), 1 / rho)

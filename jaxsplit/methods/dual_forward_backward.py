@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import materialise
 from jaxsplit._core.node import static
 from jaxsplit._core.tree import Scalar, Tree
 from jaxsplit.methods import _steps as steps
@@ -78,7 +79,7 @@ class DualForwardBackward(Nested):
         def update(dual: tuple[list[Tree], Tree]) -> tuple[list[Tree], Tree]:
             y, adjoint = dual
             y = ascend(terms, y, state.sigma, descend(problem, u, gamma, adjoint))
-            y = tree.materialise(y)
+            y = materialise(y)
             return y, backward(terms, y, u)
 
         def change(old: Any, new: Any) -> tuple[jax.Array, jax.Array]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import materialise
 from jaxsplit._core.node import static
 from jaxsplit._core.tree import Scalar, Tree
 from jaxsplit.methods import _steps as steps
@@ -36,7 +37,7 @@ def condat_vu(
     """One step from (x, y) with the step sizes of `state`, and `slope` in the place of ∇f(x)."""
     terms = term_list(problem)
     new = descend(problem, x, state.tau, tree.add(slope, backward(terms, y, x)))
-    new = tree.materialise(new)
+    new = materialise(new)
     return new, ascend(terms, y, state.sigma, reflect(new, x))
 
 

@@ -1,6 +1,5 @@
 """Helpers for operators that act along axes."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,11 +29,6 @@ def pad_axis(x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
     fill = max(before, 0), max(after, 0), 0
     widths = [fill if other == axis else (0, 0, 0) for other in range(x.ndim)]
     return jax.lax.pad(kept, jnp.zeros((), x.dtype), widths)
-
-
-def stored(fun: Callable[..., jax.Array], *args: jax.Array) -> jax.Array:
-    """fun(*args), kept from being fused into the stencil that reads it once for each tap."""
-    return tree.computed_once(lambda: fun(*args), jax.eval_shape(fun, *args))
 
 
 def index_array(value: Any, name: str, size: int) -> jax.Array:

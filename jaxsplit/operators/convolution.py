@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import checks, tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import brief, static
 from jaxsplit._core.sharding import varying_like
 from jaxsplit._core.tree import Scalar, Structure
-from jaxsplit.operators._axes import stored
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.traits import OperatorTraits
 
@@ -90,7 +90,7 @@ class Convolution(Operator):
     @jax.jit
     def matvec(self, x: jax.Array) -> jax.Array:
         if self._is_direct:
-            return self._direct(stored(self._extend, x), jnp.flip)
+            return self._direct(computed_once(self._extend, x), jnp.flip)
         if self.boundary != "reflect":
             return self._circular(x, self._transfer(), self.shape)
         extended = self._extend(x)
@@ -122,15 +122,15 @@ class Convolution(Operator):
 
     def _direct(self, x: jax.Array, orient: Callable[[jax.Array], jax.Array]) -> jax.Array:
         for taps in self.passes:
-            x = stored(_window_sum, x, orient(tree.cast(taps, tree.real_dtype(x))))
+            x = computed_once(_window_sum, x, orient(tree.cast(taps, tree.real_dtype(x))))
         return x
 
     def _direct_adjoint(self, y: jax.Array) -> jax.Array:
         if self.boundary == "reflect":
             widths = [(sum(margin), sum(margin)) for margin in self._margins]
-            return self._fold(self._direct(stored(lambda a: _pad(a, widths), y), jnp.conj))
+            return self._fold(self._direct(computed_once(lambda a: _pad(a, widths), y), jnp.conj))
         widths = [(after, before) for before, after in self._margins]
-        extended = stored(lambda a: jnp.pad(a, widths, _PAD_MODES[self.boundary]), y)
+        extended = computed_once(lambda a: jnp.pad(a, widths, _PAD_MODES[self.boundary]), y)
         return self._direct(extended, jnp.conj)
 
     @property

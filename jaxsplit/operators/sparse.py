@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import Node, static
 from jaxsplit._core.sharding import varying_like
 
@@ -137,10 +138,8 @@ def _batch(_: Any, operands: Any, axes: Any, layout: Any) -> tuple[jax.Array, in
         return jax.vmap(functools.partial(_evaluate, layout=layout), tuple(axes))(*operands), 0
     if axes[0] is None:
         return _primitive.bind(*operands, layout=layout), None
-    move = functools.partial(jnp.moveaxis, operands[0], axes[0], -1)
-    result = _primitive.bind(
-        tree.computed_once(move, jax.eval_shape(move)), *operands[1:], layout=layout
-    )
+    moved = computed_once(lambda x: jnp.moveaxis(x, axes[0], -1), operands[0])
+    result = _primitive.bind(moved, *operands[1:], layout=layout)
     return result, result.ndim - 1
 
 
@@ -172,22 +171,18 @@ def _sums(
 ) -> jax.Array:
     """Σ values·x[indices] over the slots of each table, with the tables' results end to end."""
 
-    def table_sum(index: jax.Array, value: jax.Array | None) -> Any:
+    def table_sum(index: jax.Array, value: jax.Array | None, x: jax.Array) -> Any:
         if value is not None:
             value = value if power is None else tree.magnitude(value, power)
         if value is not None or len(index) <= _PIECE:
             return _slot_sum(index, value, x)
         # XLA does not fuse a gather into a reduction, so most of the adding is done before that.
         groups = index.reshape(_PIECE, -1, index.shape[1])
-        partial = tree.computed_once(
-            lambda: _slot_sum(groups, None, x),
-            tree.of_shape((*groups.shape[1:], *x.shape[1:]), x.dtype),
-        )
+        partial = computed_once(lambda x: _slot_sum(groups, None, x), x)
         return partial.sum(0) if len(partial) > _UNROLLED else sum(jnp.unstack(partial))
 
-    dtype = jnp.result_type(x, *jax.tree.leaves(values))
-    like = tree.of_shape((sum(index.shape[1] for index in indices), *x.shape[1:]), dtype)
-    return tree.computed_once(lambda: jnp.concatenate(list(map(table_sum, indices, values))), like)
+    tables = list(zip(indices, values, strict=True))
+    return computed_once(lambda x: jnp.concatenate([table_sum(*each, x) for each in tables]), x)
 
 
 def _slot_sum(index: jax.Array, value: jax.Array | None, x: jax.Array) -> jax.Array:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import static
 from jaxsplit._core.tree import Structure
-from jaxsplit.operators._axes import stored
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.traits import OperatorTraits
 from jaxsplit.operators.wavelet import MOMENTS, Wavelet, daubechies
@@ -103,7 +103,7 @@ def _shifted(x: jax.Array, axis: int, moments: int, spacing: int) -> list[jax.Ar
     """x as each tap of a filter sees it."""
     margin = moments * abs(spacing)
     widths = [(margin, margin) if other == axis else (0, 0) for other in range(x.ndim)]
-    wrapped = stored(lambda a: jnp.pad(a, widths, "wrap"), x)
+    wrapped = computed_once(lambda a: jnp.pad(a, widths, "wrap"), x)
     starts = (margin + spacing * (tap + 1 - moments) for tap in range(2 * moments))
     return [
         jax.lax.slice_in_dim(wrapped, start, start + x.shape[axis], 1, axis) for start in starts

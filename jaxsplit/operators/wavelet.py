@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import checks, tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import static
 from jaxsplit._core.tree import Structure
-from jaxsplit.operators._axes import chosen_axes, stored
+from jaxsplit.operators._axes import chosen_axes
 from jaxsplit.operators.unitary import Unitary
 
 MOMENTS = {"haar": 1} | {f"db{n}": n for n in range(1, 21)}
@@ -97,7 +98,7 @@ def _split(x: jax.Array, axis: int, moments: int) -> jax.Array:
     """One level along one axis: the averages, then the details."""
     size = x.shape[axis] // 2 * 2
 
-    def bands() -> jax.Array:
+    def bands(x: jax.Array) -> jax.Array:
         paired, odd = jnp.split(x, [size], axis)
         wrapped = _wrap(paired, axis, moments - 1)
 
@@ -109,7 +110,7 @@ def _split(x: jax.Array, axis: int, moments: int) -> jax.Array:
         low, high = daubechies(moments).tolist()
         return jnp.concatenate([band(low), odd, band(high)], axis)
 
-    return tree.computed_once(bands, x)
+    return computed_once(bands, x)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -128,18 +129,18 @@ def _merge(y: jax.Array, axis: int, moments: int) -> jax.Array:
             for k in range(centre % 2, 2 * moments, 2)
         )
 
-    def interleave() -> jax.Array:
+    def interleave(y: jax.Array) -> jax.Array:
         low, odd, high = jnp.split(y, [half, y.shape[axis] - half], axis)
         bands = [_wrap(band, axis, margin) for band in (low, high)]
         pairs = jnp.stack([samples(bands, 0), samples(bands, 1)], axis + 1)
         return jnp.concatenate([jax.lax.collapse(pairs, axis, axis + 2), odd], axis)
 
-    return tree.computed_once(interleave, y)
+    return computed_once(interleave, y)
 
 
 def _wrap(x: jax.Array, axis: int, margin: int) -> jax.Array:
     widths = [(margin, margin) if other == axis else (0, 0) for other in range(x.ndim)]
-    return stored(lambda a: jnp.pad(a, widths, "wrap"), x) if margin else x
+    return computed_once(lambda a: jnp.pad(a, widths, "wrap"), x) if margin else x
 
 
 @functools.cache

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit._core.fusion import computed_once
 from jaxsplit.ct.projection import plane_kernels as plane
 from jaxsplit.ct.projection.cone_geometry import ConeGeometry
 from jaxsplit.ct.projection.gathers import (
@@ -21,7 +22,6 @@ from jaxsplit.ct.projection.gathers import (
     centres,
     in_blocks,
     nearest,
-    stored,
     take_run,
     weighted,
 )
@@ -51,13 +51,13 @@ Place = Callable[[], jax.Array]
 def project(volume: jax.Array, tables: Tables, slab: Slab) -> jax.Array:
     """The projections of a volume, but for the slant of the rays out of the source's plane."""
     views, level = tables
-    bordered = stored(lambda: plane.with_border(jnp.moveaxis(volume, 0, 2)))
+    bordered = computed_once(lambda: plane.with_border(jnp.moveaxis(volume, 0, 2)))
     rows, columns = (centres(size, volume.dtype) for size in bordered.shape[:2])
     heights = jnp.arange(slab.rows, dtype=volume.dtype) - level.row
 
     def one_view(view: Views) -> jax.Array:
-        rise = stored(lambda: _rise(slab.geometry, view, rows, columns))
-        passed = stored(
+        rise = computed_once(lambda: _rise(slab.geometry, view, rows, columns))
+        passed = computed_once(
             lambda: _interpolate(bordered, lambda: level.slice + rise * heights[None, None])
         )
         return plane.along_rays(passed, view.rays).swapaxes(0, 1)
@@ -73,7 +73,7 @@ def back_project(projections: jax.Array, tables: Tables, slab: Slab) -> jax.Arra
 
     def add_view(total: jax.Array, passed: jax.Array, rise: jax.Array) -> jax.Array:
         """Give each voxel the rows whose rays pass within a slice of it."""
-        pitch = stored(lambda: 1 / rise)
+        pitch = computed_once(lambda: 1 / rise)
         first = _first(lambda: level.row + heights * pitch, slab.rows, count)
 
         def add_row(k: int | jax.Array, total: jax.Array) -> jax.Array:
@@ -94,7 +94,7 @@ def smear(projections: jax.Array, tables: Tables, slab: Slab) -> jax.Array:
     heights = jnp.arange(slab.slices, dtype=projections.dtype)[None, None] - level.slice
 
     def add_view(total: jax.Array, passed: jax.Array, rise: jax.Array) -> jax.Array:
-        pitch = stored(lambda: 1 / rise)
+        pitch = computed_once(lambda: 1 / rise)
         return total + _interpolate(
             passed, lambda: jnp.clip(level.row + heights * pitch, 0, slab.rows - 1)
         )
@@ -117,8 +117,10 @@ def _over_volume(
     def band(rows: jax.Array) -> jax.Array:
         def add(total: jax.Array, each: tuple[jax.Array, Views]) -> tuple[jax.Array, None]:
             sinogram, view = jax.tree.map(lambda a: a[None], each)
-            passed = stored(lambda: plane.over_rows(sinogram, view, rows, len(columns), footprint))
-            rise = stored(lambda: _rise(slab.geometry, each[1], rows, columns))
+            passed = computed_once(
+                lambda: plane.over_rows(sinogram, view, rows, len(columns), footprint)
+            )
+            rise = computed_once(lambda: _rise(slab.geometry, each[1], rows, columns))
             return add_view(total, passed, rise), None
 
         total = jnp.zeros_like(values, shape=(len(rows), len(columns), slab.slices, *carried))
@@ -138,7 +140,9 @@ def _rise(geometry: ConeGeometry, view: Views, rows: jax.Array, columns: jax.Arr
 def _first(place: Place, length: int, count: int) -> jax.Array:
     """The first of the `count` entries of a line that are nearest to each place."""
     small = np.min_scalar_type(length - count)
-    first = stored(lambda: nearest(place() - (count - 1) / 2, 0, length - count).astype(small))
+    first = computed_once(
+        lambda: nearest(place() - (count - 1) / 2, 0, length - count).astype(small)
+    )
     return first.astype(jnp.int32)
 
 

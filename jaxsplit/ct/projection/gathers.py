@@ -41,16 +41,6 @@ def weighted(weights: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.expand_dims(weights, range(weights.ndim, values.ndim)) * values
 
 
-def stored(fun: Callable[[], Tree]) -> Tree:
-    """The result of `fun`, computed once and not again for each entry that reads it.
-
-    Indices gain from it even if each is read once: in the kernel that gathers with them, a CPU
-    would work them out one by one, and not as vectors.
-    """
-    traced = jax.jit(fun)
-    return tree.computed_once(traced, jax.eval_shape(traced))
-
-
 def take_run(values: jax.Array, first: jax.Array, k: int | jax.Array, count: int) -> jax.Array:
     """values[first + k], written so that all k below `count` share the work on the address."""
     return tree.take(jax.lax.dynamic_slice_in_dim(values, k, len(values) - count + 1), first)

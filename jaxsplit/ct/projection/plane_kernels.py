@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit.ct.projection.gathers import (
     TAPS,
     centres,
     in_blocks,
     nearest,
-    stored,
     take_run,
     weighted,
 )
@@ -150,7 +150,7 @@ def over_rows(
 
 def _stored_each(taps: Callable[[jax.Array], Any], group: jax.Array) -> list[Any]:
     """The indices and weights for each number in a group."""
-    tables = stored(lambda: jax.vmap(taps)(group))
+    tables = computed_once(lambda: jax.vmap(taps)(group))
     return [jax.tree.map(operator.itemgetter(k), tables) for k in range(len(group))]
 
 
@@ -178,7 +178,8 @@ def exact_lengths(geometry: Geometry) -> Footprint:
             index, _ = geometry.locate(view.turns, rows)
             return nearest(index - (count - 1) / 2, 0, geometry.bins - count)
 
-        first = stored(first_bin)
+        # In the kernel that gathers with them, a CPU would work indices out one by one.
+        first = computed_once(first_bin)
         return first, lambda ray: jnp.clip(shares(geometry, view, rows, ray), 0, 1)
 
     return Footprint(count, find)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import materialise
 
 
 def from_products(apply: Callable[[jax.Array], jax.Array], like: jax.Array, k: int) -> jax.Array:
@@ -16,7 +17,7 @@ def from_products(apply: Callable[[jax.Array], jax.Array], like: jax.Array, k: i
     period, index = 2 * k + 1, jnp.arange(len(like))
     images = jax.vmap(lambda j: apply((index % period == j).astype(like.dtype)))(jnp.arange(period))
     which = (index[:, None] + jnp.arange(k + 1)) % period
-    return tree.take(tree.materialise(images).ravel(), which * len(like) + index[:, None])
+    return tree.take(materialise(images).ravel(), which * len(like) + index[:, None])
 
 
 def factorise(bands: jax.Array) -> jax.Array:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import control, tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.tree import Scalar, Tree
 from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
@@ -137,9 +138,7 @@ def _step(form: Form, plan: Schedule, state: Iteration, last: Point) -> tuple[It
 
     before = last[0], plan.split(last[1])[1]
     tau = outer_steps.primal
-    target = tree.computed_once(
-        lambda: tree.sub(centre, tree.scale(tau, outer.pull(centre, y))), centre
-    )
+    target = computed_once(lambda c, y: tree.sub(c, tree.scale(tau, outer.pull(c, y))), centre, y)
     after, x_new = _inner_steps(inner, inner_steps, target, tau, before, plan.steps)
     y_new = ascend(outer, outer_steps, y, relax(centre, x_new, 2.0))
 
@@ -166,11 +165,11 @@ def _inner_steps(
         # The last step is not relaxed, so that it ends in the domains of g and of the conjugates.
         rho = jnp.where(i < count - 1, _INNER_RELAXATION, 1).astype(tree.real_dtype(x))
 
-        def descend() -> Tree:
+        def descend(x: Tree, duals: list[Tree]) -> Tree:
             pull = tree.scale(steps.primal, form.pull(x, duals))
             return form.primal.prox(tree.sub(relax(x, target, share), pull), steps.primal)
 
-        x_new = tree.computed_once(descend, x)
+        x_new = computed_once(descend, x, duals)
         x_bar = relax(x, x_new, 2.0)
         point = relax((x_new, ascend(form, steps, duals, x_bar)), (x, duals), 1 - rho)
         return point, tree.add_scaled(total, rho, x_new)

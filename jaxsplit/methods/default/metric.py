@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Tree
 from jaxsplit._form.parts import Part
@@ -83,7 +84,7 @@ def _gram(B: Operator, rows: Tree, columns: Tree, x: Tree) -> Callable[[Tree], T
     root = jax.tree.map(jax.lax.rsqrt, columns)
 
     def apply(v: Tree) -> Tree:
-        scaled = tree.computed_once(lambda: tree.scale(root, v), x)
+        scaled = computed_once(tree.scale, root, v)
         return tree.scale(root, tree.in_space(B.rmatvec(tree.scale(rows, B(scaled))), x))
 
     return apply

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Scalar, Tree
 from jaxsplit._form.standard import Form
@@ -43,7 +44,7 @@ def relaxation(form: Form) -> float:
 def primal_dual_map(form: Form, steps: Steps, point: Point) -> Point:
     """One step of Condat and Vũ's method, which without a smooth part is PDHG."""
     x, y = point
-    x_new = tree.computed_once(lambda: descend(form, steps, point), x)
+    x_new = computed_once(lambda point: descend(form, steps, point), point)
     return x_new, ascend(form, steps, y, relax(x, x_new, 2.0))
 
 
@@ -51,7 +52,7 @@ def relaxed_map(form: Form, steps: Steps, point: Point) -> Point:
     """`relax` of `primal_dual_map`, with one pass less over x."""
     x, y = point
     rho = relaxation(form)
-    x_bar = tree.computed_once(lambda: relax(x, descend(form, steps, point), 2.0), x)
+    x_bar = computed_once(lambda point: relax(point[0], descend(form, steps, point), 2.0), point)
     return relax(x, x_bar, rho / 2), relax(y, ascend(form, steps, y, x_bar), rho)
 
 
