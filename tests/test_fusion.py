@@ -41,9 +41,3 @@ def test_the_call_outlasts_transformation_and_compilation(fun, transform):
     assert_allclose(compiled(X), transform(lambda x: shifted(shifted(x)))(jnp.asarray(X)))
     if jax.default_backend() == "cpu":
         assert len(re.findall(r" call\(.*inlineable", compiled.as_text())) == 1
-
-
-def test_other_platforms_are_free_to_inline():
-    traced = jax.jit(by_call).trace(X)
-    assert "inlineable" in traced.lower(lowering_platforms=("cpu",)).as_text()
-    assert "inlineable" not in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -157,4 +157,4 @@ def test_a_stored_product_lowers_for_each_platform():
     B, x = build("operator SciPy")
     for platform in ("cpu", "cuda", "tpu"):
         module = jax.export.export(jax.jit(B.matvec), platforms=[platform])(x).mlir_module()
-        assert ("optimization_barrier" in module) == (platform == "cpu")
+        assert ("inlineable" in module) == (platform == "cpu")
