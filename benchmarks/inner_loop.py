@@ -23,13 +23,13 @@ SCANS = {
 NEAR, MOST_STEPS = 0.01, 5000
 
 
-class Undeclared(ct.ParallelBeam):
-    """The same projector with no `cost`, and so no inner loop."""
+class Cheap(ct.ParallelBeam):
+    """The same projector with a `cost` too low for an inner loop."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
 
-    traits = js.extend.OperatorTraits()
+    traits = js.extend.OperatorTraits(cost=1)
 
 
 solve = jax.jit(lambda problem, x0: js.solve(problem, x0=x0, max_steps=MOST_STEPS))
@@ -65,7 +65,7 @@ def main() -> None:
         fine = ct.ParallelBeam((2 * size, 2 * size), angles, size, pixel_size=0.5)
         data = np.asarray(fine(ct.shepp_logan(2 * size)))
         data = np.float32(data + noise * np.random.default_rng(0).normal(size=data.shape))
-        for kind, A in (("inner loop", ct.ParallelBeam(*scan)), ("plain", Undeclared(*scan))):
+        for kind, A in (("inner loop", ct.ParallelBeam(*scan)), ("plain", Cheap(*scan))):
             problem = ct.piccs(A, data, None, 0.0, weight * (size / 128) ** 0.5, isotropic=True)
             report(f"{name}, {kind}", problem, ct.fbp(A, data))
 

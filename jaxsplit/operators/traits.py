@@ -12,8 +12,9 @@ class OperatorTraits:
         unitary: B*B and BB* are the identity.
         bandwidth: No row touches two columns that are further apart than this, counting the
             entries of x in row-major order. B*WB is then banded for any diagonal W.
-        cost: About how many multiplications one product takes, or 0 if only a few for each entry.
-            The default method may apply a costly operator less often than the others.
+        cost: About how many multiplications one product takes, or 0 if only a few for each entry
+            or one for each number that the operator holds. The default method may apply a costly
+            operator less often than the others.
     """
 
     uniform: bool = False

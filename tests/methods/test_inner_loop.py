@@ -2,109 +2,107 @@ import cvxpy
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
-from jaxsplit import ct
+from jaxsplit._form.prepare import prepare
 from jaxsplit._form.standard import standardise
-from jaxsplit.ct.paper import scan
 from jaxsplit.methods.default import inner_loop
+from jaxsplit.methods.default.restarts import Iteration
 
-N, VIEWS = 8, 48
+ROWS, N = 150, 160
 RANDOM = np.random.default_rng(0)
-A = ct.ParallelBeam((N, N), np.linspace(0, np.pi, VIEWS, endpoint=False), 12)
-D = js.Gradient((N, N))
-MATRIX, TRUTH = A.to_scipy(), np.asarray(ct.shepp_logan(N))
-DATA = (MATRIX @ TRUTH.ravel()).reshape(VIEWS, 12) + 0.1 * RANDOM.normal(size=(VIEWS, 12))
+A, TRUTH = RANDOM.normal(size=(ROWS, N)), np.repeat([0, 2.0, 0, -1, 0, 0, 1, 0], N // 8)
+DATA, D = A @ TRUTH + RANDOM.normal(size=ROWS), js.Gradient(N)
 
 
-def tv(weight=0.5, data=DATA, A=A):
-    return js.Problem(js.LeastSquares(A, data), js.NonNegative(), [js.Term(js.L1(weight), D)])
+def fused(weight=20.0, A=A, data=DATA):
+    return js.Problem(js.LeastSquares(A, data), js.L1(3.0), [js.Term(js.L1(weight), D)])
 
 
-def reference(weight=0.5, extra=lambda x: 0):
-    x = cvxpy.Variable((N, N), nonneg=True)
-    misfit = cvxpy.sum_squares(MATRIX @ cvxpy.vec(x, order="C") - DATA.ravel()) / 2
-    variation = sum(cvxpy.sum(cvxpy.abs(cvxpy.diff(x, axis=axis))) for axis in (0, 1))
-    problem = cvxpy.Problem(cvxpy.Minimize(misfit + weight * variation + extra(x)))
+def reference(weight=20.0, A=A):
+    x = cvxpy.Variable(N)
+    penalty = 3 * cvxpy.norm1(x) + weight * cvxpy.norm1(cvxpy.diff(x))
+    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(A @ x - DATA) / 2 + penalty))
     problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
     return x.value
 
 
 def schedule(problem):
-    x = np.zeros((N, N))
-    return inner_loop.schedule(standardise(problem, x), x)
+    return inner_loop.schedule(standardise(problem, TRUTH), TRUTH)
 
 
-def solve(problem, **options):
-    return js.solve(problem, js.Adaptive(), tol=1e-8, **options)
+def solve(problem, tol=1e-8, **options):
+    return js.solve(problem, js.Adaptive(), tol=tol, **options)
 
 
-def test_only_a_costly_smooth_loss_beside_cheap_terms_gets_one():
-    assert schedule(tv()) == ((True, False), 6)
-    assert schedule(ct.piccs(A, DATA, TRUTH, 1.0, 1.0, weights=np.ones(DATA.shape))) is not None
-    assert schedule(tv()._replace(f=js.Huber(1.0).shift(DATA) @ A)) is not None
-    assert schedule(tv(data=DATA[:4], A=ct.ParallelBeam((N, N), [0, 1, 2, 3], 12))) is None
-    assert schedule(js.Problem(js.LeastSquares(A, DATA), js.NonNegative())) is None
-    assert schedule(ct.constrained_tv(A, DATA)) is None
+def test_only_a_smooth_loss_of_a_large_matrix_beside_cheap_terms_gets_one():
+    assert schedule(fused()) == ((True, False), 5, False)
+    assert schedule(fused()._replace(f=js.Huber(1.0).shift(DATA) @ js.Matrix(A))) is not None
+    assert schedule(fused(A=A[:50], data=DATA[:50])) is None
+    assert schedule(js.Problem(js.LeastSquares(A, DATA), js.L1())) is None
+    assert schedule(js.Problem(terms=[js.Term(js.L1(), A), js.Term(js.L1(), D)])) is None
 
 
-def test_solves_and_goes_on_at_another_weight():
-    first = solve(tv())
-    assert first.converged and first.state.iteration.anchor is None
-    assert_allclose(first.x, reference(), atol=1e-5)
-    second = solve(tv(4.0), state=first.state)
-    assert second.converged and np.min(second.x) >= 0
-    assert_allclose(second.x, reference(4.0), atol=1e-5)
+def test_a_sparse_matrix_has_one_schedule_before_and_after_it_is_prepared():
+    problem = fused(A=scipy.sparse.csr_array(A))
+    assert schedule(problem) == schedule(prepare(problem, None)[0]) is not None
 
 
-def test_units_change_no_iterate():
-    plain, scaled = solve(tv()), solve(tv(512.0, 1024 * DATA))
-    assert plain.steps == scaled.steps
-    assert_allclose(scaled.x / 1024, plain.x, atol=1e-9)
+def test_solves_with_exact_zeros_and_goes_on_at_another_weight():
+    first, expected = solve(fused()), reference()
+    assert first.converged and first.state.iteration.has_inner_x
+    assert_allclose(first.x, expected, atol=1e-6)
+    assert np.mean(first.x[np.abs(expected) < 1e-8] == 0) > 0.9
+    second = solve(fused(60.0), state=first.state)
+    assert second.converged and second.state.iteration.has_inner_x
+    assert_allclose(second.x, reference(60.0), atol=1e-6)
 
 
-def test_one_inner_step_converges_beside_a_gradient_and_a_constraint(monkeypatch):
-    monkeypatch.setattr(inner_loop, "_MOST_STEPS", 1)
-    smooth = js.Smooth(lambda x: 3 * ((x - 0.5) ** 2).sum(), lipschitz=6.0)
-    terms = [js.Term(js.L1(0.5), D), js.Term(js.Box(-0.2, 0.2), js.Gradient((N, N), axes=(0,)))]
-    solution = solve(js.Problem(js.LeastSquares(A, DATA) + smooth, js.NonNegative(), terms))
-
-    def extra(x):
-        bounded = cvxpy.transforms.indicator([cvxpy.abs(cvxpy.diff(x, axis=0)) <= 0.2])
-        return 3 * cvxpy.sum_squares(x - 0.5) + bounded
-
-    assert solution.converged and solution.state.iteration.anchor is None
-    assert_allclose(solution.x, reference(extra=extra), atol=1e-5)
+def test_takes_far_fewer_products_than_a_state_that_began_without_one():
+    state = js.Adaptive().init(fused(), np.zeros(N))
+    first, (x, duals) = state.iteration, state.iteration.point
+    without = Iteration.begin((x, duals[:-1]), first.metrics, first.weights, first.base, True)
+    state = state._replace(iteration=without)
+    plain, looped = solve(fused(), state=state), solve(fused())
+    assert plain.converged and not plain.state.iteration.has_inner_x
+    assert looped.steps < plain.steps / 2
+    assert_allclose(plain.x, looped.x, atol=1e-6)
 
 
-def test_derivative_in_the_weight():
-    slope = jax.grad(lambda weight: (TRUTH * solve(tv(weight)).x).sum())(0.5)
-    expected = np.vdot(TRUTH, reference(0.501) - reference(0.499)) / 0.002
-    assert slope == pytest.approx(expected, rel=1e-2)
+def test_uncentred_columns_of_unlike_sizes():
+    raw = (A + 1) * 10 ** np.linspace(-1, 1, N)
+    solution = solve(fused(A=raw))
+    assert solution.converged
+    assert_allclose(solution.x, reference(A=raw), atol=1e-5)
 
 
+def test_a_checkpoint_goes_on_as_if_it_had_never_stopped(tmp_path):
+    js.save_state(tmp_path / "run", solve(fused(), tol=0, max_steps=40))
+    resumed = solve(fused(), tol=0, max_steps=20, state=js.load_state(tmp_path / "run").state)
+    assert_allclose(resumed.x, solve(fused(), tol=0, max_steps=60).x, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adjoint", [js.Implicit(), js.Unrolled()], ids=["implicit", "unrolled"])
+def test_derivative_in_the_weight(adjoint):
+    slope = jax.grad(lambda w: TRUTH @ solve(fused(w), max_steps=400, adjoint=adjoint).x)(20.0)
+    expected = TRUTH @ (reference(20.001) - reference(19.999)) / 0.002
+    assert slope == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_weights_in_float32():
+    single = A.astype(np.float32), DATA.astype(np.float32)
+    batch = jax.vmap(lambda w: solve(fused(w, *single), tol=None))(np.float32([20, 60]))
+    assert batch.x.dtype == np.float32 and np.all(batch.converged)
+    assert_allclose(batch.x, [reference(), reference(60.0)], atol=1e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The solve")
 def test_constraints_that_cannot_hold_are_infeasible():
-    bounds = js.Box(0.0, 1.0)
-    problem = js.Problem(js.LeastSquares(A, DATA), bounds, [js.Term(js.Box(2.0, 3.0), D)])
+    problem = js.Problem(js.LeastSquares(A, DATA), js.Box(0.0, 1.0), [js.Term(js.Box(2.0, 3.0), D)])
     solution = solve(problem, max_steps=1000)
-    assert solution.state.iteration.anchor is None
-    assert solution.status == js.Status.INFEASIBLE
-
-
-@pytest.mark.parametrize("seed", [0, 1, 6, 7])
-def test_weights_do_not_keep_the_iterates_circling_the_solution(seed):
-    problem = scan.simulate(scan.projector(36), seed=seed).problem()
-    assert js.solve(problem, js.Adaptive(), max_steps=1000).converged
-
-
-@pytest.mark.parametrize("noise", [0.05, 1.0])
-def test_dense_scan_is_near_its_minimiser_after_a_few_projections(noise):
-    dense = ct.ParallelBeam((48, 48), np.linspace(0, np.pi, 60, endpoint=False), 48)
-    data = dense(ct.shepp_logan(48)) + noise * np.random.default_rng(0).normal(size=(60, 48))
-    problem, x0 = ct.piccs(dense, data, None, 0.0, 3 * noise, isotropic=True), ct.fbp(dense, data)
-    early, best = (
-        js.solve(problem, js.Adaptive(), x0=x0, tol=0, max_steps=steps).x for steps in (20, 400)
-    )
-    assert np.linalg.norm(early - best) < 0.01 * np.linalg.norm(best)
+    assert solution.state.iteration.has_inner_x and solution.status == js.Status.INFEASIBLE

@@ -15,7 +15,7 @@ from jaxsplit._optimality.scales import Scales, measure, smallest_positive
 from jaxsplit.functions.base import Function
 from jaxsplit.methods import _steps
 from jaxsplit.methods.base import Method
-from jaxsplit.methods.default import inner_loop
+from jaxsplit.methods.default import inner_loop, lean
 from jaxsplit.methods.default.inner_loop import Schedule
 from jaxsplit.methods.default.metric import Metric, metric, still_fits
 from jaxsplit.methods.default.primal_dual_map import Point
@@ -56,7 +56,7 @@ class Adaptive(Method):
     It iterates an over-relaxed primal-dual map on an equivalent, better conditioned problem. From
     time to time it restarts, at the average point if that is better, and balances each term's
     dual step against the primal step by how far the two variables have moved. If a smooth loss
-    has an operator that costs far more than the others, each step takes many on those others.
+    has an operator that costs more than the others, each step takes several on those others.
 
     Example:
         >>> import jaxsplit as js
@@ -74,11 +74,14 @@ class Adaptive(Method):
 
     def _advance(self, problem: Problem, state: AdaptiveState, steps: Any) -> AdaptiveState:
         form = standardise(problem, state.x)
-        if state.iteration.anchor is None:
+        iteration, plan = state.iteration, _plan_of(state.iteration, form, state.x)
+        if plan is None:
+            iteration, (x, duals) = iterate(form, iteration, steps)
+        elif plan.is_lean:
             last = state.x, self._duals(problem, form, state)
-            iteration, (x, duals) = inner_loop.iterate(form, state.iteration, last, steps)
+            iteration, (x, duals) = lean.iterate(form, plan, iteration, last, steps)
         else:
-            iteration, (x, duals) = iterate(form, state.iteration, steps)
+            iteration, (x, duals) = inner_loop.iterate(form, plan, iteration, steps)
         y = pack(problem, form.to_user(x, duals))
         x = form.within_g(x, duals, state.iteration.steps.duals)
         return AdaptiveState(x, y, iteration, state.scales, _own(form, duals))
@@ -94,14 +97,13 @@ class Adaptive(Method):
         x, y = state.x, state.y
         form = standardise(problem, x)
         point = (x, form.from_user(x, unpack(problem, y)))
-        plan = inner_loop.schedule(form, x)
-        if not (isinstance(state, AdaptiveState) and _suits(state.iteration, form, point, plan)):
-            return _begin(problem, form, y, point, _metrics(form, x), plan)
+        if not (isinstance(state, AdaptiveState) and _suits(state.iteration, form, point)):
+            return _begin(problem, form, y, point, _metrics(form, x), inner_loop.schedule(form, x))
         old = state.iteration
         fits = [still_fits(*pair, x) for pair in zip(form.blocks, old.metrics, strict=True)]
         same = jnp.all(jnp.array(fits, bool))
         metrics = control.cond(batch_max(~same), lambda: _metrics(form, x), lambda: old.metrics)
-        fresh = _begin(problem, form, y, point, metrics, plan if old.anchor is None else None)
+        fresh = _begin(problem, form, y, point, metrics, _plan_of(old, form, x))
         new = fresh.iteration
         same &= tree.close(new.base, old.base)
         # A state that an earlier release stored has no scales to compare.
@@ -144,15 +146,21 @@ def _outline(arrays: Tree) -> Any:
     return jax.tree.flatten(tree.structure(arrays))
 
 
-def _suits(old: Iteration, form: Form, point: Point, plan: Schedule | None) -> bool:
+def _plan_of(iteration: Iteration, form: Form, x: Tree) -> Schedule | None:
+    plan = inner_loop.schedule(form, x)
+    return plan if plan is not None and plan.began(iteration) else None
+
+
+def _suits(old: Iteration, form: Form, point: Point) -> bool:
     """Whether an iteration has the arrays to go on with this form, in the way that it began."""
     x, duals = point
-    if old.anchor is None:
-        if plan is None:
-            return False
+    plan = _plan_of(old, form, x)
+    if plan is not None and plan.is_lean:
         duals = plan.split(duals)[0]
     elif (old.total is None) != form.primal.is_strongly_convex(x):
         return False
+    elif plan is not None:
+        duals = [*duals, x]
     needed = jax.eval_shape(_metrics, form, x), (x, duals)
     return _outline((old.metrics, old.point)) == _outline(needed)
 
@@ -184,7 +192,8 @@ def _begin(
         base = jnp.where(base == 0, scales.force / (_LONG_STEP * scales.length), base)
     # Averaging cancels rotation, which a quadratic in x damps by itself.
     average = not form.primal.is_strongly_convex(x)
-    iteration = Iteration.begin(point, metrics, weights, base, average)
-    if plan is not None:
-        iteration = inner_loop.begin(form, plan, iteration)
+    start = point if plan is None or plan.is_lean else (x, [*duals, x])
+    iteration = Iteration.begin(start, metrics, weights, base, average)
+    if plan is not None and plan.is_lean:
+        iteration = lean.begin(form, plan, iteration)
     return AdaptiveState(x, y, iteration, scales, _own(form, duals))

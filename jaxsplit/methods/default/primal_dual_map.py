@@ -13,6 +13,8 @@ from jaxsplit.methods.default.metric import Metric
 
 Point = tuple[Tree, list[Tree]]
 """x, and one dual for each block."""
+Sizes = tuple[jax.Array, jax.Array]
+"""For each block, the squared sizes of a move in x and in its dual, in its own metric."""
 
 
 class Steps(Node):
@@ -75,8 +77,8 @@ def ascend(form: Form, steps: Steps, y: list[Tree], x_bar: Tree) -> list[Tree]:
     ]
 
 
-def squared_sizes(metrics: list[Metric], move: Point) -> tuple[jax.Array, jax.Array]:
-    """For each block, the squared sizes of a move in x and in its dual, in its own metric."""
+def squared_sizes(metrics: list[Metric], move: Point) -> Sizes:
+    """The sizes of a move."""
     dx, dy = move
     primal = [squared_norm(dx, metric.columns) for metric in metrics]
     dual = [squared_norm(v, reciprocal(metric.rows)) for v, metric in zip(dy, metrics, strict=True)]

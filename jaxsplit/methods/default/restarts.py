@@ -14,6 +14,7 @@ from jaxsplit._optimality.stopping import DEFAULT_TOL
 from jaxsplit.methods.default.metric import Metric
 from jaxsplit.methods.default.primal_dual_map import (
     Point,
+    Sizes,
     Steps,
     primal_dual_map,
     relax,
@@ -44,8 +45,9 @@ class Iteration(Node):
     """Where the iteration stands. A run is the steps since the last restart.
 
     Attributes:
-        point: The over-relaxed point from which the next step starts.
-        anchor: The point at which this run began, or None in `inner_loop`, which has no restarts.
+        point: The over-relaxed point from which the next step starts. In `inner_loop`, the inner x
+            follows the duals, so that it is averaged with them.
+        anchor: The point at which this run began, or None in `lean`, which has no restarts.
         total: The sum of the points sampled in this run, or None if there is no averaging.
         metrics: Each block's metric.
         weights: Each block's weight ω, which trades its dual step against the primal one.
@@ -103,6 +105,15 @@ class Iteration(Node):
         """The present step sizes."""
         return step_sizes(self.metrics, self.weights, self.base, self.point[0])
 
+    @property
+    def has_inner_x(self) -> bool:
+        """Whether the point is one of `inner_loop`."""
+        return len(self.point[1]) > len(self.metrics)
+
+    def sizes(self, move: Point) -> Sizes:
+        """The squared sizes of a move in x and in the blocks' duals."""
+        return squared_sizes(self.metrics, (move[0], move[1][: len(self.metrics)]))
+
 
 def iterate(form: Form, state: Iteration, count: Any) -> tuple[Iteration, Point]:
     """Take from 1 to `PERIOD` steps.
@@ -115,22 +126,23 @@ def iterate(form: Form, state: Iteration, count: Any) -> tuple[Iteration, Point]
 
     def one_step(i: Any, carry: tuple[Point, Any]) -> tuple[Point, Any]:
         point = relaxed_map(form, steps, carry[0])
-        return point, _sample(carry[1], point, state.run + i + 1)
+        return point, sample(carry[1], point, state.run + i + 1)
 
     point, total = state.point, state.total
     if not (tree.is_concrete(count) and count == 1):
         point, total = control.fori_loop(0, count - 1, one_step, (point, total))
     image = primal_dual_map(form, steps, point)
-    last_move = squared_sizes(state.metrics, tree.sub(image, point))
+    last_move = state.sizes(tree.sub(image, point))
     point = relax(image, point, 1 - rho)  # Written so that XLA need not keep the move above.
-    moved = state._replace(
-        point=point,
-        total=_sample(total, point, state.run + count),
-        count=state.count + count,
-        run=state.run + count,
-    )
-    due = _chances(moved.count) > _chances(state.count)
-    return _restart(moved, due, last_move, rho) if form.blocks else moved, image
+    moved = state._replace(point=point, total=sample(total, point, state.run + count))
+    return end_pass(moved, count, last_move, rho), image
+
+
+def end_pass(state: Iteration, count: Any, last_move: Sizes, rho: float) -> Iteration:
+    """Count the steps that led to this state, and restart if that is due."""
+    counted = state._replace(count=state.count + count, run=state.run + count)
+    due = _chances(counted.count) > _chances(state.count)
+    return _restart(counted, due, last_move, rho) if state.metrics else counted
 
 
 def _chances(count: jax.Array) -> jax.Array:
@@ -138,22 +150,21 @@ def _chances(count: jax.Array) -> jax.Array:
     return sum(((count >= early).astype(count.dtype) for early in EARLY_RESTARTS), count // PERIOD)
 
 
-def _sample(total: Point | None, point: Point, run: jax.Array) -> Point | None:
+def sample(total: Point | None, point: Point, run: jax.Array) -> Point | None:
+    """Add the point to the total, if this step of the run is one of those that are averaged."""
     if total is None:
         return None
     return update_if(run % _SAMPLING == 0, lambda total: tree.add(total, point), total)
 
 
-def _restart(
-    state: Iteration, due: jax.Array, last_move: tuple[jax.Array, jax.Array], rho: float
-) -> Iteration:
+def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: float) -> Iteration:
     """End the run if it has done its work. The rules follow those of the LP solver PDLP."""
 
-    def length(sizes: tuple[jax.Array, jax.Array], weights: jax.Array) -> jax.Array:
+    def length(sizes: Sizes, weights: jax.Array) -> jax.Array:
         return tree.sqrt(jnp.sum(sizes[0] * weights + sizes[1] / weights))
 
     # Where the map is affine, the error at the average point is the average move.
-    travelled = squared_sizes(state.metrics, tree.sub(state.point, state.anchor))
+    travelled = state.sizes(tree.sub(state.point, state.anchor))
     at_average = length(travelled, state.weights) / (rho * state.run.astype(state.base.dtype))
     at_point = length(last_move, state.weights)
     at_average = at_point if state.total is None else at_average
@@ -195,8 +206,8 @@ def _reweigh(state: Iteration, point: Point) -> jax.Array:
     Duals converge more slowly than their moves suggest, hence the bias. A dual that is not unique
     can drift without end, hence the decay toward the first weights.
     """
-    primal, dual = squared_sizes(state.metrics, tree.sub(point, state.anchor))
-    x_size, y_size = squared_sizes(state.metrics, point)
+    primal, dual = state.sizes(tree.sub(point, state.anchor))
+    x_size, y_size = state.sizes(point)
     dual, y_size = dual / state.weights**2, y_size / state.weights**2
     # Rounding in one variable makes the other drift. Where nothing else is left, the weight eases
     # toward ‖y‖/‖x‖, at which neither variable's steps are lost in its rounding.
@@ -214,7 +225,7 @@ def _reweigh(state: Iteration, point: Point) -> jax.Array:
 
 def is_settling(state: Iteration) -> jax.Array:
     """Whether a run has just ended, with a ceiling or with steps so short that it may get one."""
-    size = jnp.sum(state.weights * squared_sizes(state.metrics, state.point)[0])
+    size = jnp.sum(state.weights * state.sizes(state.point)[0])
     is_slow = state.errors[1] ** 2 < DEFAULT_TOL[size.dtype] ** 2 * size
     return (state.run == 0) & (is_slow | jnp.isfinite(state.ceiling))
 
