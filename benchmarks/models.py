@@ -30,7 +30,8 @@ class Penalty(NamedTuple):
         z = z if self.centre is None else z - self.centre
         match self.kind:
             case "squared":
-                value = np.vdot(z, z).real / 2
+                # A BLAS product would leave its threads spinning during the next timed run.
+                value = np.sum(np.abs(z) ** 2) / 2
             case "l1":
                 value = np.abs(z).sum()
             case "l21":
