@@ -72,11 +72,15 @@ class TwoKinks(Function):
         return jnp.where(below < left, below, jnp.where(above > right, above, inside))
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
-        left, right, low, middle, high = self._sorted()
-        below, above = y - step * left, y - step * right
+        a, b = self.first, self.second
+        # Sorted after the shift, or XLA would store the sorted kinks and read them at every step.
+        past_a, past_b = y - step * a.at, y - step * b.at
+        a_first = past_a >= past_b
+        below, above = jnp.where(a_first, past_a, past_b), jnp.where(a_first, past_b, past_a)
+        middle = jnp.where(a_first, a.high + b.low, a.low + b.high)
         # Branches, not a sum of clips, so that ties cannot count twice in a derivative.
         inside = jnp.where(below < middle, below, jnp.where(above > middle, above, middle))
-        return jnp.where(jnp.isnan(y), y, jnp.clip(inside, low, high))
+        return jnp.where(jnp.isnan(y), y, jnp.clip(inside, a.low + b.low, a.high + b.high))
 
     def pieces(self, like: Structure) -> list[Piece]:
         return [Piece(kink.low, kink.high, kink.at) for kink in (self.first, self.second)]

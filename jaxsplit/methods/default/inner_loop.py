@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
-from jaxsplit._core.fusion import computed_once
+from jaxsplit._core.fusion import computed_once, materialise
 from jaxsplit._core.tree import Tree
 from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
@@ -132,19 +132,20 @@ def iterate(form: Form, plan: Schedule, state: Iteration, count: Any) -> tuple[I
 
     def step(i: Any, carry: tuple[Point, Point, Point, Any]) -> tuple[Point, Point, Point, Any]:
         outer, _, inner, total = carry
-        image, inner = apply(outer, inner)
-        outer = relax(image, outer, 1 - rho)
-        return outer, image, inner, sample(total, whole(outer, inner), state.run + i + 1)
+        (x_bar, y_new), inner = apply(outer, inner)
+        outer = relax(outer[0], x_bar, rho / 2), relax(outer[1], y_new, rho)
+        return outer, (x_bar, y_new), inner, sample(total, whole(outer, inner), state.run + i + 1)
 
     centre, (*duals, x) = state.point
     costly, cheap = plan.split(duals)
     start = (centre, costly), (centre, costly), (x, cheap), state.total
-    outer, image, inner, total = control.fori_loop(0, count, step, start)
-    # The point lies beyond the image by ρ − 1 times the last move.
-    move = tree.scale(1 / (rho - 1), tree.sub(outer, image))
-    sizes = move_sizes(form, plan, state, move, (image[0], inner[1]))
+    outer, (x_bar, y_new), inner, total = control.fori_loop(0, count, step, start)
+    # From where the last step began, x̄ lies at 2 moves, y⁺ at 1 and the point at ρ.
+    dx = tree.divide(tree.sub(x_bar, outer[0]), 2 - rho)
+    dy = tree.divide(tree.sub(y_new, outer[1]), 1 - rho)
+    sizes = move_sizes(form, plan, state, (dx, dy), (tree.sub(x_bar, dx), inner[1]))
     moved = state._replace(point=whole(outer, inner), total=total)
-    return end_pass(moved, count, sizes, rho), (inner[0], plan.join(image[1], inner[1]))
+    return end_pass(moved, count, sizes, rho), (inner[0], plan.join(y_new, inner[1]))
 
 
 def outer_relaxation(form: Form) -> float:
@@ -155,7 +156,7 @@ def outer_relaxation(form: Form) -> float:
 def outer_map(
     form: Form, plan: Schedule, state: Iteration
 ) -> Callable[[Point, Point], tuple[Point, Point]]:
-    """The map from (c, y) and the inner iterate to (x⁺, y⁺) and the next inner iterate."""
+    """The map from (c, y) and the inner iterate to (2x⁺ − c, y⁺) and the next inner iterate."""
     costly = form._replace(blocks=plan.split(form.blocks)[0])
     weights = jnp.stack(plan.split(list(state.weights))[0])
     steps = step_sizes(plan.split(state.metrics)[0], weights, state.base, state.point[0])
@@ -166,7 +167,8 @@ def outer_map(
 
     def apply(point: Point, inner: Point) -> tuple[Point, Point]:
         inner, x_new = _inner_steps(*cheap, computed_once(aim, *point), tau, inner, plan.steps)
-        return (x_new, ascend(costly, steps, point[1], relax(point[0], x_new, 2.0))), inner
+        x_bar = materialise(relax(point[0], x_new, 2.0))
+        return (x_bar, ascend(costly, steps, point[1], x_bar)), inner
 
     return apply
 

@@ -71,7 +71,8 @@ def iterate(
 
 def _step(form: Form, plan: Schedule, state: Iteration, last: Point) -> tuple[Iteration, Point]:
     before = last[0], plan.split(last[1])[1]
-    image, inner = inner_loop.outer_map(form, plan, state)(state.point, before)
+    (x_bar, y_new), inner = inner_loop.outer_map(form, plan, state)(state.point, before)
+    image = relax(state.point[0], x_bar, 0.5), y_new
     move = tree.sub(image, state.point)
     sizes = inner_loop.move_sizes(form, plan, state, move, (image[0], inner[1]))
     moved = state._replace(
