@@ -24,12 +24,12 @@ from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
 from jaxsplit.methods.default.metric import COSTLY, is_costly
 from jaxsplit.methods.default.primal_dual_map import (
+    GRADIENT_RELAXATION,
     Point,
     Sizes,
     Steps,
     ascend,
     relax,
-    relaxation,
     squared_sizes,
     step_sizes,
 )
@@ -150,7 +150,7 @@ def iterate(form: Form, plan: Schedule, state: Iteration, count: Any) -> tuple[I
 
 def outer_relaxation(form: Form) -> float:
     """How far to step from (c, y) toward (x⁺, y⁺)."""
-    return min(_OUTER_RELAXATION, relaxation(form))
+    return GRADIENT_RELAXATION if form.smooth else _OUTER_RELAXATION
 
 
 def outer_map(

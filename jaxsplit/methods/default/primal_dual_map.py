@@ -16,6 +16,9 @@ Point = tuple[Tree, list[Tree]]
 Sizes = tuple[jax.Array, jax.Array]
 """For each block, the squared sizes of a move in x and in its dual, in its own metric."""
 
+GRADIENT_RELAXATION = 1.45
+"""How far along the map to step beside a gradient step of up to 1/L, where the limit is 1.5."""
+
 
 class Steps(Node):
     """The primal step τ and each block's dual step σ, as scalars or entry by entry."""
@@ -36,11 +39,15 @@ def step_sizes(metrics: list[Metric], weights: jax.Array, base: jax.Array, x: Tr
     return Steps(jax.tree.map(jnp.reciprocal, inverse), duals)
 
 
-def relaxation(form: Form) -> float:
-    """How far along the map to step. The limit is 2, or 1.5 with a gradient step of up to 1/L."""
-    if form.smooth:
-        return 1.45
-    return 1.9 if form.blocks else 1.0
+def relaxation(form: Form, count: jax.Array, dtype: jnp.dtype) -> Scalar:
+    """How far along the map to step, after `count` steps.
+
+    The limit is 2. A larger ρ speeds up the slow errors, but lets none fall faster than (ρ − 1)ᵏ.
+    So it rises as the quick ones die out.
+    """
+    if form.smooth or not form.blocks:
+        return GRADIENT_RELAXATION if form.smooth else 1.0
+    return jnp.minimum(2 - 16 / (count.astype(dtype) + 40), 1.9)
 
 
 def primal_dual_map(form: Form, steps: Steps, point: Point) -> Point:
@@ -50,10 +57,9 @@ def primal_dual_map(form: Form, steps: Steps, point: Point) -> Point:
     return x_new, ascend(form, steps, y, relax(x, x_new, 2.0))
 
 
-def relaxed_map(form: Form, steps: Steps, point: Point) -> Point:
+def relaxed_map(form: Form, steps: Steps, point: Point, rho: Scalar) -> Point:
     """`relax` of `primal_dual_map`, with one pass less over x."""
     x, y = point
-    rho = relaxation(form)
     x_bar = computed_once(lambda point: relax(point[0], descend(form, steps, point), 2.0), point)
     return relax(x, x_bar, rho / 2), relax(y, ascend(form, steps, y, x_bar), rho)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
 from jaxsplit._core.node import Node
+from jaxsplit._core.tree import Scalar
 from jaxsplit._core.xla import update_if
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality.residual import Errors
@@ -122,10 +123,10 @@ def iterate(form: Form, state: Iteration, count: Any) -> tuple[Iteration, Point]
         The new state, and the map's last output. Only that lies in the domains of g and of the
         conjugates.
     """
-    steps, rho = state.steps, relaxation(form)
+    steps, dtype = state.steps, state.base.dtype
 
     def one_step(i: Any, carry: tuple[Point, Any]) -> tuple[Point, Any]:
-        point = relaxed_map(form, steps, carry[0])
+        point = relaxed_map(form, steps, carry[0], relaxation(form, state.count + i, dtype))
         return point, sample(carry[1], point, state.run + i + 1)
 
     point, total = state.point, state.total
@@ -133,12 +134,13 @@ def iterate(form: Form, state: Iteration, count: Any) -> tuple[Iteration, Point]
         point, total = control.fori_loop(0, count - 1, one_step, (point, total))
     image = primal_dual_map(form, steps, point)
     last_move = state.sizes(tree.sub(image, point))
+    rho = relaxation(form, state.count + count - 1, dtype)
     point = relax(image, point, 1 - rho)  # Written so that XLA need not keep the move above.
     moved = state._replace(point=point, total=sample(total, point, state.run + count))
     return end_pass(moved, count, last_move, rho), image
 
 
-def end_pass(state: Iteration, count: Any, last_move: Sizes, rho: float) -> Iteration:
+def end_pass(state: Iteration, count: Any, last_move: Sizes, rho: Scalar) -> Iteration:
     """Count the steps that led to this state, and restart if that is due."""
     counted = state._replace(count=state.count + count, run=state.run + count)
     due = _chances(counted.count) > _chances(state.count)
@@ -157,7 +159,7 @@ def sample(total: Point | None, point: Point, run: jax.Array) -> Point | None:
     return update_if(run % _SAMPLING == 0, lambda total: tree.add(total, point), total)
 
 
-def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: float) -> Iteration:
+def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) -> Iteration:
     """End the run if it has done its work. The rules follow those of the LP solver PDLP."""
 
     def length(sizes: Sizes, weights: jax.Array) -> jax.Array:
