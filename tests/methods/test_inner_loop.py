@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxsplit as js
 from jaxsplit._form.prepare import prepare
 from jaxsplit._form.standard import standardise
-from jaxsplit.methods.default import inner_loop
+from jaxsplit.methods.default import schedule as scheduling
 from jaxsplit.methods.default.restarts import Iteration
 
 ROWS, N = 150, 160
@@ -30,7 +30,7 @@ def reference(weight=20.0, A=A):
 
 
 def schedule(problem):
-    return inner_loop.schedule(standardise(problem, TRUTH), TRUTH)
+    return scheduling.schedule(standardise(problem, TRUTH), TRUTH)
 
 
 def solve(problem, tol=1e-8, **options):

@@ -8,7 +8,7 @@ import jaxsplit as js
 from jaxsplit import ct
 from jaxsplit._form.standard import standardise
 from jaxsplit.ct.paper import scan
-from jaxsplit.methods.default import inner_loop
+from jaxsplit.methods.default import schedule as scheduling
 
 N, VIEWS = 8, 48
 RANDOM = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def reference(weight=0.5, extra=lambda x: 0):
 
 def schedule(problem):
     x = np.zeros((N, N))
-    return inner_loop.schedule(standardise(problem, x), x)
+    return scheduling.schedule(standardise(problem, x), x)
 
 
 def solve(problem, **options):
@@ -65,7 +65,7 @@ def test_units_change_no_iterate():
 
 
 def test_one_inner_step_converges_beside_a_gradient_and_a_constraint(monkeypatch):
-    monkeypatch.setattr(inner_loop, "_MOST_LEAN_STEPS", 1)
+    monkeypatch.setattr(scheduling, "_MOST_LEAN_STEPS", 1)
     smooth = js.Smooth(lambda x: 3 * ((x - 0.5) ** 2).sum(), lipschitz=6.0)
     terms = [js.Term(js.L1(0.5), D), js.Term(js.Box(-0.2, 0.2), js.Gradient((N, N), axes=(0,)))]
     solution = solve(js.Problem(js.LeastSquares(A, DATA) + smooth, js.NonNegative(), terms))

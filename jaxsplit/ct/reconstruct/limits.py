@@ -14,7 +14,7 @@ from jaxsplit.ct.scans.memory import gigabytes
 
 # Python, JAX and the compiler; and the float32 arrays of a solve, of which a prior adds some.
 _RUNTIME = 0.7e9
-_IMAGES, _PRIOR_IMAGES, _SINOGRAMS = 50, 25, 30
+_IMAGES, _PRIOR_IMAGES, _SINOGRAMS = 56, 25, 30
 # A cone beam that stops when it has settled needs no restarts and no residual, unless its views are
 # too few for an inner loop.
 _CONE_IMAGES, _FEW_VIEWS = 24, 12

@@ -16,7 +16,6 @@ from jaxsplit.functions.base import Function
 from jaxsplit.methods import _steps
 from jaxsplit.methods.base import Method
 from jaxsplit.methods.default import inner_loop, lean
-from jaxsplit.methods.default.inner_loop import Schedule
 from jaxsplit.methods.default.metric import Metric, metric, still_fits
 from jaxsplit.methods.default.primal_dual_map import Point
 from jaxsplit.methods.default.restarts import (
@@ -27,6 +26,7 @@ from jaxsplit.methods.default.restarts import (
     is_settling,
     iterate,
 )
+from jaxsplit.methods.default.schedule import Schedule, schedule
 from jaxsplit.problem import Problem, pack, unpack
 from jaxsplit.solution import State
 
@@ -91,14 +91,14 @@ class Adaptive(Method):
         # A dualised f starts at 0 like the other duals, not at its steep gradient.
         pairs = zip(form.blocks, form.from_user(x, unpack(problem, y)), strict=True)
         duals = [dual if block.terms else tree.zeros(dual) for block, dual in pairs]
-        return _begin(problem, form, y, (x, duals), _metrics(form, x), inner_loop.schedule(form, x))
+        return _begin(problem, form, y, (x, duals), _metrics(form, x), schedule(form, x))
 
     def _resume(self, problem: Problem, state: State) -> AdaptiveState:
         x, y = state.x, state.y
         form = standardise(problem, x)
         point = (x, form.from_user(x, unpack(problem, y)))
         if not (isinstance(state, AdaptiveState) and _suits(state.iteration, form, point)):
-            return _begin(problem, form, y, point, _metrics(form, x), inner_loop.schedule(form, x))
+            return _begin(problem, form, y, point, _metrics(form, x), schedule(form, x))
         old = state.iteration
         fits = [still_fits(*pair, x) for pair in zip(form.blocks, old.metrics, strict=True)]
         same = jnp.all(jnp.array(fits, bool))
@@ -147,7 +147,7 @@ def _outline(arrays: Tree) -> Any:
 
 
 def _plan_of(iteration: Iteration, form: Form, x: Tree) -> Schedule | None:
-    plan = inner_loop.schedule(form, x)
+    plan = schedule(form, x)
     return plan if plan is not None and plan.began(iteration) else None
 
 

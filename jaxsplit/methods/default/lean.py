@@ -17,10 +17,10 @@ from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality.units import squared_norm
 from jaxsplit.methods.default import inner_loop
-from jaxsplit.methods.default.inner_loop import Schedule
 from jaxsplit.methods.default.metric import Metric
 from jaxsplit.methods.default.primal_dual_map import Point, Sizes, relax, squared_sizes
 from jaxsplit.methods.default.restarts import Iteration
+from jaxsplit.methods.default.schedule import Schedule
 
 # The weights, from step counts on dense, noisy, clean and limited-angle scans; see `_reweigh`.
 _BY_SIZES, _BY_MOVES, _PACE, _SETTLED = 3.2, 1.5, 0.3, 0.002
