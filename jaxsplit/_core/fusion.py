@@ -39,8 +39,12 @@ def _identity(value: Any, is_result: bool) -> Any:
     return value
 
 
-def _forbid_inlining(value: jax.Array, is_result: bool) -> jax.Array:
-    return set_xla_metadata(value, inlineable="false") if is_result else value
+def _lower(context: Any, value: Any, is_result: bool) -> Any:
+    """One rule for all platforms, since JAX would put a branch between several and the call."""
+    if not (is_result and "cpu" in context.module_context.platforms):
+        return [value]
+    forbid_inlining = functools.partial(set_xla_metadata, inlineable="false")
+    return mlir.lower_fun(forbid_inlining, multiple_results=False)(context, value)
 
 
 # An identity on the arguments and the results of a call. Transposition exchanges the two.
@@ -49,8 +53,5 @@ _boundary.def_impl(_identity)
 _boundary.def_abstract_eval(_identity)
 batching.defvectorized(_boundary)
 ad.deflinear2(_boundary, lambda cotangent, _, is_result: [_mark(cotangent, not is_result)])
-mlir.register_lowering(_boundary, lambda _, value, is_result: [value], cacheable=False)
 # A cached rule would be a function of its own, and could not reach the call.
-mlir.register_lowering(
-    _boundary, mlir.lower_fun(_forbid_inlining, multiple_results=False), "cpu", cacheable=False
-)
+mlir.register_lowering(_boundary, _lower, cacheable=False)

@@ -26,8 +26,10 @@ from jaxsplit._form.primal import Primal
 from jaxsplit._form.standard import Form
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.traits import FunctionTraits
+from jaxsplit.methods.default import inner_loop
 from jaxsplit.methods.default.primal_dual_map import Point, squared_sizes
 from jaxsplit.methods.default.restarts import PERIOD, Iteration, iterate
+from jaxsplit.methods.default.schedule import schedule_with_restarts
 from jaxsplit.operators.base import Identity
 
 # A drift looks like slow progress of x, and would shrink the weights far below this share.
@@ -154,13 +156,17 @@ def solve_model(
         ],
     )
     zero = tree.zeros(point)
-    first = Iteration.begin(
-        zero, state.metrics, state.first_weights * state.carried_over, state.base, average=True
-    )
+    plan = schedule_with_restarts(form, x)
+    weights = state.first_weights * state.carried_over
+    origin = zero if plan is None else inner_loop.with_inner_x(zero)
+    first = Iteration.begin(origin, state.metrics, weights, state.base, average=True)
 
     def one_pass(loop: _Loop) -> _Loop:
         state, before, _, watch = loop
-        state, image = iterate(model, state, PERIOD)
+        if plan is None:
+            state, image = iterate(model, state, PERIOD)
+        else:
+            state, image = inner_loop.iterate(model, plan, state, PERIOD)
         due = 2 * state.count >= 3 * watch.count
         watch = update_if(due, lambda watch: watch.look(derivative(image), state.count), watch)
         weights = jnp.maximum(state.weights, _LEAST_WEIGHT * state.first_weights)

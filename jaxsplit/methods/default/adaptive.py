@@ -153,15 +153,14 @@ def _plan_of(iteration: Iteration, form: Form, x: Tree) -> Schedule | None:
 
 def _suits(old: Iteration, form: Form, point: Point) -> bool:
     """Whether an iteration has the arrays to go on with this form, in the way that it began."""
-    x, duals = point
-    plan = _plan_of(old, form, x)
+    x, plan = point[0], _plan_of(old, form, point[0])
     if plan is not None and plan.is_lean:
-        duals = plan.split(duals)[0]
+        point = x, plan.split(point[1])[0]
     elif (old.total is None) != form.primal.is_strongly_convex(x):
         return False
     elif plan is not None:
-        duals = [*duals, x]
-    needed = jax.eval_shape(_metrics, form, x), (x, duals)
+        point = inner_loop.with_inner_x(point)
+    needed = jax.eval_shape(_metrics, form, x), point
     return _outline((old.metrics, old.point)) == _outline(needed)
 
 
@@ -192,7 +191,7 @@ def _begin(
         base = jnp.where(base == 0, scales.force / (_LONG_STEP * scales.length), base)
     # Averaging cancels rotation, which a quadratic in x damps by itself.
     average = not form.primal.is_strongly_convex(x)
-    start = point if plan is None or plan.is_lean else (x, [*duals, x])
+    start = point if plan is None or plan.is_lean else inner_loop.with_inner_x(point)
     iteration = Iteration.begin(start, metrics, weights, base, average)
     if plan is not None and plan.is_lean:
         iteration = lean.begin(form, plan, iteration)

@@ -36,8 +36,13 @@ from jaxsplit.methods.default.schedule import Schedule
 _OUTER_RELAXATION, _INNER_RELAXATION = 1.7, 1.9
 
 
+def with_inner_x(point: Point) -> Point:
+    """A first point for `iterate`, which keeps the inner x after the duals."""
+    return point[0], [*point[1], point[0]]
+
+
 def iterate(form: Form, plan: Schedule, state: Iteration, count: Any) -> tuple[Iteration, Point]:
-    """`restarts.iterate` with an inner loop. The state's point has the inner x after its duals."""
+    """`restarts.iterate` with an inner loop."""
     rho, apply = outer_relaxation(form), outer_map(form, plan, state)
 
     def whole(outer: Point, inner: Point) -> Point:

@@ -52,28 +52,29 @@ class Schedule(NamedTuple):
 
 
 def schedule(form: Form, x: Tree) -> Schedule | None:
-    """The schedule for a problem that gains from an inner loop, or None.
+    """The schedule for a problem that gains from an inner loop, or None."""
+    return _lean_schedule(form, x) or schedule_with_restarts(form, x)
 
-    A costly block's h must be smooth. Otherwise its own dual is what converges slowly.
-    """
+
+def _may_gain(form: Form) -> bool:
+    """A costly block's h must be smooth. Otherwise its own dual is what converges slowly."""
     # With g as a block, the x that a state shows is not the inner iterate.
-    if form.dualised_g is not None or not any(block.h.is_smooth for block in form.blocks):
-        return None
-    return _lean_schedule(form, x) or _schedule_with_restarts(form, x)
+    return form.dualised_g is None and any(block.h.is_smooth for block in form.blocks)
 
 
 def _lean_schedule(form: Form, x: Tree) -> Schedule | None:
     plan = Schedule(tuple(block.h.is_smooth and is_costly(block, x) for block in form.blocks))
     outer, inner = plan.split([block.operator.traits.cost for block in form.blocks])
-    if not inner or sum(outer) <= COSTLY * (tree.size(x) + sum(inner)):
+    if not (_may_gain(form) and inner) or sum(outer) <= COSTLY * (tree.size(x) + sum(inner)):
         return None
     ratio = sum(outer) / (_entries(plan.split(form.blocks)[1], x) + sum(inner))
     return Schedule(plan.costly, min(math.ceil(math.sqrt(ratio)), _MOST_LEAN_STEPS), is_lean=True)
 
 
-def _schedule_with_restarts(form: Form, x: Tree) -> Schedule | None:
+def schedule_with_restarts(form: Form, x: Tree) -> Schedule | None:
+    """`schedule` for an iteration that cannot do without restarts."""
     # On other devices a launch costs far more than `_LAUNCH`, and the gain has not been measured.
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or not _may_gain(form):
         return None
     work = [_work(block.operator) for block in form.blocks]
     pairs = zip(form.blocks, work, strict=True)
