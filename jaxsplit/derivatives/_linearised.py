@@ -27,7 +27,7 @@ from jaxsplit._form.standard import Form
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.traits import FunctionTraits
 from jaxsplit.methods.default import inner_loop
-from jaxsplit.methods.default.primal_dual_map import Point, squared_sizes
+from jaxsplit.methods.default.primal_dual_map import Point, relax, squared_sizes
 from jaxsplit.methods.default.restarts import PERIOD, Iteration, iterate
 from jaxsplit.methods.default.schedule import schedule_with_restarts
 from jaxsplit.operators.base import Identity
@@ -122,7 +122,7 @@ class Watch(Node):
         return jax.tree.map(mask, self.value, self.moves)
 
 
-_Loop = tuple[Iteration, Point, jax.Array, Watch]
+_Loop = tuple[Iteration, Point, Point, jax.Array, Watch]
 
 
 def curvature(form: Form, x: Tree, a: Tree) -> Tree:
@@ -162,26 +162,29 @@ def solve_model(
     first = Iteration.begin(origin, state.metrics, weights, state.base, average=True)
 
     def one_pass(loop: _Loop) -> _Loop:
-        state, before, _, watch = loop
+        state, before, mean, _, watch = loop
         if plan is None:
             state, image = iterate(model, state, PERIOD)
         else:
             state, image = inner_loop.iterate(model, plan, state, PERIOD)
+        # The iterates circle the answer, so a look is at their mean since the last one.
+        mean = relax(mean, image, PERIOD / (state.count - watch.count).astype(weights.dtype))
         due = 2 * state.count >= 3 * watch.count
-        watch = update_if(due, lambda watch: watch.look(derivative(image), state.count), watch)
-        weights = jnp.maximum(state.weights, _LEAST_WEIGHT * state.first_weights)
-        return state._replace(weights=weights), image, _residual(state, before, image), watch
+        watch = update_if(due, lambda watch: watch.look(derivative(mean), state.count), watch)
+        floored = state._replace(weights=jnp.maximum(state.weights, _LEAST_WEIGHT * weights))
+        return floored, image, mean, _residual(state, before, image), watch
 
     def going(loop: _Loop) -> jax.Array:
-        state, _, residual, watch = loop
+        state, *_, residual, watch = loop
         return keep_going(state.count, residual, watch.error_at(state.count))
 
     unknown = jnp.full((), jnp.inf, state.base.dtype)
     value = tree.zeros(jax.eval_shape(derivative, zero))
     peaks = jnp.zeros(len(jax.tree.leaves(value)), unknown.dtype)
-    start = first, zero, unknown, Watch(value, value, first.count, peaks, unknown)
-    last, image, residual, watch = control.while_loop(going, one_pass, start)
-    return image, watch, jnp.minimum(residual, watch.error_at(last.count))
+    start = first, zero, zero, unknown, Watch(value, value, first.count, peaks, unknown)
+    last, image, mean, residual, watch = control.while_loop(going, one_pass, start)
+    change = watch.error_at(last.count)
+    return tree.select(change < residual, mean, image), watch, jnp.minimum(residual, change)
 
 
 def _residual(state: Iteration, before: Point, image: Point) -> jax.Array:
