@@ -130,4 +130,5 @@ def _inner_steps(
     # The last step is not relaxed, so that it ends in the domains of g and of the conjugates.
     x_new = computed_once(descend, x, duals)
     mean = tree.divide(tree.add(tree.sub(total, x), x_new), rho * (count - 1) + 1)
-    return (x_new, ascend(form, steps, duals, relax(x, x_new, 2.0))), mean
+    x_bar = materialise(relax(x, x_new, 2.0))  # So that the memory of x is free sooner.
+    return (x_new, ascend(form, steps, duals, x_bar)), mean
