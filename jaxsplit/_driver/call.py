@@ -68,9 +68,10 @@ def limits(
     real = tree.real_dtype(like)
     tol = checks.non_negative(DEFAULT_TOL[real] if tol is None else tol, "tol")
     tol = checks.scalar(tol, "tol")
-    fixes_shapes = history is not None or unrolled
-    if fixes_shapes or tree.is_concrete(max_steps):
+    is_static = history is not None or unrolled
+    if is_static or tree.is_concrete(max_steps):
         max_steps = min(checks.count(max_steps, "max_steps", least=0), 2**31 - 1)
+        is_static |= max_steps == 0
     if history is not None and history.fun is not None:
         history = history._replace(fun=bind(history.fun, like))
     return Limits(
@@ -79,7 +80,7 @@ def limits(
         history=history,
         progress=progress,
         stop=stop,
-        capacity=max_steps if fixes_shapes else None,
+        capacity=max_steps if is_static else None,
         eps=float(np.finfo(real).eps),
     )
 

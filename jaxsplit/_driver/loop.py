@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
 from jaxsplit._core.node import Node, static
+from jaxsplit._core.sharding import varying_like
 from jaxsplit._core.tree import Tree
 from jaxsplit._core.xla import batch_max, update_if
 from jaxsplit._driver.progress import Progress
@@ -26,7 +27,8 @@ class Limits(Node):
     """When to stop, and what to report on the way.
 
     Attributes:
-        capacity: max_steps where it fixes a shape or the length of a scan, else None.
+        capacity: max_steps where it shapes the program, else None. It fixes the room for records
+            and the length of a scan, and at 0 the program holds no steps.
         eps: The precision of the caller's x, which may be less than that of the arithmetic.
     """
 
@@ -85,6 +87,8 @@ class Loop:
         start = self.start
         if earlier is not None:
             start = start._replace(steps=earlier.steps, records=earlier.history)
+        if self.limits.capacity == 0:
+            return self._finish(varying_like(self._test(start, start.state.x, moved=False), start))
 
         def going(loop: tuple[_Carry, jax.Array]) -> jax.Array:
             carry, fresh = loop
@@ -188,9 +192,13 @@ class Loop:
         running: Any = self.method._running_errors(state)
         if carry.tested is not None:
             due &= carry.tested.is_outdated(steps, running, self.limits.tol)
+        method = self.method
+        far = method._is_far(state, self.limits.tol) if isinstance(method, Newton) else None
+        if far is not None:
+            due &= ~far
         due |= steps == self.limits.max_steps
         # Only the state decides this, so neither `tol` nor a warm start changes the iterates.
-        awaited = self.method._awaits_test(state) if isinstance(self.method, Method) else None
+        awaited = method._awaits_test(state) if isinstance(method, Method) else None
         if awaited is not None:
             awaited &= moved
             due |= awaited
@@ -204,7 +212,7 @@ class Loop:
             watch, errors, status = self._judge_residual(carry, state, before)
             return tree.select(due, (watch, errors.residual, status), outcome), errors
 
-        if self.period == 1:
+        if self.period == 1 and far is None:
             outcome, errors = judge()
         else:
             wanted = batch_max(due & (carry.status == RUNNING)) | record_due
@@ -214,9 +222,9 @@ class Loop:
             tested = tree.select(due, LastTest.of(steps, errors, running), carry.tested)
             carry = carry._replace(tested=tested)
         if awaited is not None:
-            assert isinstance(self.method, Method)
+            assert isinstance(method, Method)
             told = tree.select(awaited, errors, unknown)
-            carry = carry._replace(state=self.method._after_test(carry.state, told))
+            carry = carry._replace(state=method._after_test(carry.state, told))
         return carry, errors.residual
 
     def _judge_change(

@@ -37,7 +37,7 @@ class Run(Node):
         most = jnp.minimum(self.limits.max_steps, self.plan.steps_before)
         first = Loop(problem, self.method, self.limits._replace(max_steps=most), self.start).run()
         first = first._replace(methods=(*first.methods, self.plan.newton.__name__))
-        if self.defers:
+        if self.defers or self.limits.capacity == 0:
             return first
         go_on = is_unfinished(first.status, first.steps, self.limits.max_steps)
         return update_if(go_on, functools.partial(self.finish, problem), first)

@@ -114,6 +114,44 @@ def test_a_warm_start_with_the_right_active_set_is_exact_in_one_step():
     assert_allclose(near.x[active], np.linalg.solve(X[:, active].T @ X[:, active], right), 1e-7)
 
 
+def test_a_warm_start_finds_the_first_coefficient_of_a_path_in_two_steps():
+    slopes = X.T @ Y
+    first, top = np.abs(slopes).argmax(), np.abs(slopes).max()
+    near = js.solve(lasso(0.9 * top), state=js.solve(lasso(top)).state)
+    assert near.converged and near.steps <= 2
+    assert np.flatnonzero(near.x).tolist() == [first]
+    assert_allclose(near.x[first], 0.1 * slopes[first] / np.sum(X[:, first] ** 2), rtol=1e-7)
+
+
+def test_a_history_holds_the_residuals_that_a_warm_start_does_not_test():
+    start = js.solve(lasso(1.0)).state
+    plain = js.solve(lasso(30.0), state=start, max_steps=50)
+    recorded = js.solve(lasso(30.0), state=start, max_steps=50, history=js.History(every=1))
+    assert recorded.steps == plain.steps
+    assert_allclose(recorded.x, plain.x, rtol=1e-9)
+    with pytest.warns(js.ConvergenceWarning, match="after 0 steps"):
+        at_start = js.solve(lasso(30.0), state=start, max_steps=0)
+    assert_allclose(recorded.history.residual[0], at_start.residual, rtol=1e-9)
+
+
+@pytest.mark.parametrize("cheap", [0, np.inf])
+def test_a_first_state_is_made_without_compiling_a_step(cheap, monkeypatch):
+    monkeypatch.setattr(choice, "_CHEAP", cheap)
+    rows = slice(2 + bool(cheap), None)  # A shape of its own, so that it is planned anew.
+    problem = js.Problem(terms=[js.Term(js.Quantile(0.4).shift(Y[rows]), X[rows])])
+    first = jax.jit(lambda problem: js.solve(problem, max_steps=0)).trace(problem)
+    whole = jax.jit(js.solve).trace(problem)
+    assert "cholesky" in str(whole.jaxpr) and "cholesky" not in str(first.jaxpr)
+    assert jax.tree.flatten(first.out_info) == jax.tree.flatten(whole.out_info)
+
+
+def test_the_state_of_a_problem_without_bounds_has_no_empty_array():
+    solution = js.solve(js.Problem(js.LeastSquares(X, Y)))
+    assert solution.method == "InteriorPoint"
+    assert all(leaf.size for leaf in jax.tree.leaves(solution.state))
+    assert_allclose(solution.x, np.linalg.lstsq(X, Y)[0], rtol=1e-5)
+
+
 def test_a_warm_start_recovers_from_a_wrong_active_set():
     def quantile(level):
         return js.Problem(terms=[js.Term(js.Quantile(level).shift(Y), X)])

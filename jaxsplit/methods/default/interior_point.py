@@ -8,8 +8,8 @@ With multipliers s for the two bounds, and t for the distances of y from them, a
 The method takes Newton steps on these with s·t = μ, and lowers μ by Mehrotra's rule.
 
 A warm start mostly shows which y are at their bounds. So it first takes active-set steps, which
-hold those y there and drop the other bounds. With the right set, one such step is exact. They go on
-while each halves the error; the first that does not is undone.
+hold those y there and drop the other bounds. With the right set, one such step is exact. A step
+that does not halve the error is undone, but the set that it points to is tried once more.
 
 References:
     M. Hintermüller, K. Ito and K. Kunisch, The primal-dual active set strategy as a semismooth
@@ -43,6 +43,8 @@ from jaxsplit.problem import Problem
 _DUAL_PROXIMAL, _PRIMAL_PROXIMAL = 1e-9, 1e-14
 # The share of the way to the nearest bound that a step may go.
 _TO_BOUNDARY = 0.99
+# Active-set steps end after so many in a row that were undone. More cost steps on distant starts.
+_TRIES = 2
 # The signs with which y moves its distances from the lower and the upper bound.
 _SIDES = (1.0, -1.0)
 
@@ -59,12 +61,17 @@ class _Group(NamedTuple):
     def size(self) -> int:
         return len(self.pieces) * self.rows.size
 
+    @property
+    def has_bounds(self) -> bool:
+        return not all(piece.lower is piece.upper is None for piece in self.pieces)
+
     def total(self, values: jax.Array) -> jax.Array:
         """The sum over its pieces."""
         return sum(jnp.unstack(values.reshape(len(self.pieces), -1)))  # type: ignore[return-value]
 
 
 def _groups(form: Form, x: Tree) -> list[_Group] | None:
+    """Those with bounds come first, since only their rows have an s and a t."""
     groups = []
     for part in form.parts[len(form.smooth) :]:
         pieces = part.h.pieces(jax.eval_shape(part.B, x))
@@ -80,7 +87,7 @@ def _groups(form: Form, x: Tree) -> list[_Group] | None:
             for piece in pieces
             if piece.operator is not None
         ]
-    return groups
+    return sorted(groups, key=lambda group: not group.has_bounds)
 
 
 class InteriorPoint(Newton):
@@ -122,7 +129,9 @@ class InteriorPoint(Newton):
         bounds = jnp.stack([gather("lower", -jnp.inf), gather("upper", jnp.inf)])
         self.bounds = jnp.where(weight == 0, 0, bounds)
         self.moves = self.bounds[0] != self.bounds[1]
-        self.bounded = jnp.isfinite(self.bounds) & self.moves
+        # Orbax cannot store an empty array, so s and t have at least one row.
+        self.head = slice(max(sum(group.size for group in self.groups if group.has_bounds), 1))
+        self.bounded = (jnp.isfinite(self.bounds) & self.moves)[:, self.head]
         self.count = jnp.maximum(self.bounded.sum(dtype=weight.dtype), 1)
         self.softness = tree.ratio(1.0, weight)
         self.units = self._repeat([row_units(group) for group in self.groups])
@@ -132,6 +141,10 @@ class InteriorPoint(Newton):
         """From one vector for each group to one entry for each row of each piece."""
         pairs = zip(self.groups, values, strict=False)
         return jnp.concatenate([value for group, value in pairs for _ in group.pieces])
+
+    def _padded(self, head: jax.Array) -> jax.Array:
+        """From the rows of s and t to all rows."""
+        return jnp.pad(head, (0, len(self.centre) - len(head)))
 
     def _totals(self, values: jax.Array) -> list[jax.Array]:
         return [g.total(v) for g, v in zip(self.groups, split(values, self.groups), strict=True)]
@@ -154,12 +167,12 @@ class InteriorPoint(Newton):
                 given.append(jnp.clip(rest, lower, upper))
                 rest -= given[-1]
         inner = self._centred(x, jnp.concatenate(given))
-        return inner if self.warm else inner | {"error": 0 * inner["error"]}
+        return inner if self.warm else inner | {"tries": 0 * inner["tries"]}
 
     def _centred(self, x: jax.Array, y: jax.Array) -> dict[str, Any]:
         """Put y on a central path, whose μ is in proportion to the error of (x, y).
 
-        "target" is beyond the bounds that look active. "error" is 0 once active-set steps end.
+        "target" is beyond the bounds that look active. "tries" is 0 once active-set steps end.
         """
         scales = self.scales
         length = jnp.maximum(units.norm(x, self.columns), scales.length)
@@ -167,30 +180,38 @@ class InteriorPoint(Newton):
         force = jnp.maximum(units.dual_norm(y, self.units), scales.force)
         sigma = force / length * self.units
         target = (y + sigma * self._image(x)) / (1 + sigma * self.softness)
-        error = units.dual_norm(jnp.clip(target, *self.bounds) - y, self.units)
+        nearest = jnp.clip(target, *self.bounds)
+        error = units.dual_norm(nearest - y, self.units)
         error += units.dual_norm(self._pull(x, y), self.columns)
         mu = 10 * jnp.maximum(error, jnp.finfo(x.dtype).eps ** 0.5 * force) * length / self.count
 
         # Where the prox of a barrier would put y, if each bound were the only one.
-        inside = jnp.where(self.bounded, self.sides * (target - self.bounds), 0)
+        bounds, sigma = self.bounds[:, self.head], sigma[self.head]
+        inside = jnp.where(self.bounded, self.sides * (target[self.head] - bounds), 0)
         root = jnp.sqrt(inside**2 + 4 * mu * sigma)
         t = jnp.where(inside > 0, (inside + root) / 2, 2 * mu * sigma / (root - inside))
-        width = self.bounds[1] - self.bounds[0]
+        width = bounds[1] - bounds[0]
         by_lower = self.bounded[0] & (~self.bounded[1] | (inside[0] < inside[1]))
         near = jnp.minimum(jnp.where(by_lower, t[0], t[1]), width / 2)
         t = jnp.where(jnp.stack([by_lower, ~by_lower]), near, width - near)
-        y = jnp.where(self.bounded[1], self.bounds[1] - near, jnp.clip(target, *self.bounds))
-        y = jnp.where(by_lower, self.bounds[0] + near, y)
+        y = jnp.where(self.bounded[1], bounds[1] - near, nearest[self.head])
+        y = jnp.concatenate([jnp.where(by_lower, bounds[0] + near, y), nearest[len(y) :]])
         t = jnp.where(self.bounded, t, 1)
         s = jnp.where(self.bounded, mu / t, 0)
-        return {"x": x, "y": y, "t": t, "s": s, "target": target, "error": error}
+        trial = {"target": target, "error": error, "tries": jnp.full_like(error, _TRIES)}
+        return {"x": x, "y": y, "t": t, "s": s} | trial
+
+    def _is_far(self, state: Any, tol: jax.Array) -> jax.Array | None:
+        if not self.warm:
+            return None
+        return (state.inner["tries"] > 0) & (state.inner["error"] > tol * self.scales.force)
 
     def move(self, inner: dict[str, Any]) -> tuple[dict[str, Any], dict[Part, Tree], Steps]:
         x, y, t, s = (inner[name] for name in "xyts")
         if not self.warm:
             moved, steps = self._step(x, y, t, s, self.moves, self.bounded, 2)
             return inner | moved, self._part_duals(moved["y"]), steps
-        trial, held = inner["error"] > 0, jnp.clip(inner["target"], *self.bounds)
+        trial, held = inner["tries"] > 0, jnp.clip(inner["target"], *self.bounds)
         moves = self.moves & ~(trial & (held != inner["target"]))
         y, t, s = tree.select(trial, (held, 1.0, 0.0), (y, t, s))
         stages = batch_max(jnp.where(trial, 1, 2))
@@ -198,7 +219,7 @@ class InteriorPoint(Newton):
 
         def judge(_: Any) -> tuple[dict[str, Any], jax.Array]:
             new = self._centred(moved["x"], moved["y"])
-            undone = inner | {"error": 0 * inner["error"]}, inner["y"]
+            undone = inner | {"target": new["target"], "tries": inner["tries"] - 1}, inner["y"]
             return tree.select(new["error"] < inner["error"] / 2, (new, moved["y"]), undone)
 
         inner, y = update_if(trial, judge, (inner | moved, moved["y"]))
@@ -220,7 +241,8 @@ class InteriorPoint(Newton):
         balance = jnp.maximum(units.dual_norm(y, self.units), FLOOR * scales.force) / length
         proximal = jnp.where(self.softness > 0, 0, _DUAL_PROXIMAL / (balance * self.units))
         curvature = s / t
-        weight = jnp.where(moves, 1 / (self.softness + curvature[0] + curvature[1] + proximal), 0)
+        softness = self.softness + self._padded(curvature[0] + curvature[1]) + proximal
+        weight = jnp.where(moves, 1 / softness, 0)
         weights = self._totals(weight)
         solve = self.equations.factorise(
             [*weights, *(self._hessian(part, x) for part in self.form.smooth)],
@@ -232,26 +254,27 @@ class InteriorPoint(Newton):
         def newton(stage: jax.Array, last: Any) -> Any:
             """The predictor aims at s·t = 0. The corrector adds centring and the cross term."""
             _, dy, ds, share = last
-            cross = share * ds * sides * dy
+            cross = share * ds * sides * dy[self.head]
             # The predictor has s·dt + t·ds = −s·t, which leaves one sum in the μ that it reaches.
             predicted = (1 - share) * mu + share * jnp.sum(cross) / self.count
             aim = stage * (tree.ratio(predicted, mu) ** 3 * mu - cross)
             barrier = jnp.where(bounded, aim / t, 0)
-            target = barrier[1] - barrier[0] - excess
+            target = self._padded(barrier[1] - barrier[0]) - excess
             totals = self._totals(weight * target)
             targets = [tree.ratio(total, w) for total, w in zip(totals, weights, strict=True)]
             targets += [jnp.zeros(r.size, x.dtype) for r in self.rows[len(targets) :]]
             dx, images = solve(-pull, targets)
             dy = weight * (self._repeat(images) - target)
-            ds = barrier - s - curvature * sides * dy
-            fall = jnp.where(bounded, jnp.maximum(-sides * dy / t, -ds / s), 0)
+            dt = sides * dy[self.head]
+            ds = barrier - s - curvature * dt
+            fall = jnp.where(bounded, jnp.maximum(-dt / t, -ds / s), 0)
             return dx, dy, ds, 1 / jnp.maximum(jnp.max(fall) / _TO_BOUNDARY, 1)
 
         dx, dy, ds, share = control.fori_loop(0, stages, newton, (0 * x, 0 * y, 0 * s, 0 * mu))
         # Once s·t is below the rounding of the objective, further steps would only add noise.
         lost = mu * self.count < (jnp.finfo(x.dtype).eps * length) ** 2 * balance
         usable = jnp.isfinite(jnp.sum(dx) + share) & ~(lost & (mu > 0))
-        dt = jnp.where(bounded, sides * dy, 0)
+        dt = jnp.where(bounded, sides * dy[self.head], 0)
         moved = {"x": x + share * dx, "y": y + share * dy, "t": t + share * dt, "s": s + share * ds}
         steps = {
             part: tree.scale(balance, units.for_prox(scale.rows, part.h.traits.entrywise))

@@ -113,6 +113,10 @@ class Newton:
     def _running_errors(self, state: Any) -> None:
         return None
 
+    def _is_far(self, state: Any, tol: jax.Array) -> jax.Array | None:
+        """Whether the method's own error shows that a test would fail, or None if it has none."""
+        return None
+
     def _duals(self, problem: Problem, form: Form, state: Any) -> list[Tree]:
         return state.duals
 
