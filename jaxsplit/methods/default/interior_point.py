@@ -43,7 +43,7 @@ from jaxsplit.problem import Problem
 _DUAL_PROXIMAL, _PRIMAL_PROXIMAL = 1e-9, 1e-14
 # The share of the way to the nearest bound that a step may go.
 _TO_BOUNDARY = 0.99
-# Active-set steps end after so many in a row that were undone. More cost steps on distant starts.
+# Active-set steps end once this many in a row were undone. A higher limit slows distant starts.
 _TRIES = 2
 # The signs with which y moves its distances from the lower and the upper bound.
 _SIDES = (1.0, -1.0)
