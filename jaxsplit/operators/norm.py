@@ -124,18 +124,29 @@ def top_eigenvalue(
         _, alphas, betas, _ = control.fori_loop(0, steps, unless_sure, (first, blank, blank, True))
     else:
         _, (alphas, betas) = jax.lax.scan(lanczos, first, length=steps)
-    tridiagonal = _tridiagonal(alphas, betas)
-    vector = jnp.linalg.eigh(jax.lax.stop_gradient(tridiagonal))[1][:, -1]
-    ritz = jnp.sum(tridiagonal * jnp.outer(vector, vector))
+    ritz, last_entry = _top_ritz_pair(alphas, betas)
     # A Ritz value that has converged needs next to no margin.
-    error = jax.lax.stop_gradient(tree.ratio(jnp.abs(betas[-1] * vector[-1]), ritz))
+    error = jax.lax.stop_gradient(tree.ratio(betas[-1] * last_entry, ritz))
     return ritz * (1 + (margin if early else jnp.clip(1e3 * error, 1e-4, margin))), alphas[0]
 
 
-def _tridiagonal(alphas: jax.Array, betas: jax.Array) -> jax.Array:
-    """Lanczos's matrix, with zeros for the steps that were not taken."""
-    beside = jnp.where(alphas[1:] == 0, 0, betas[:-1])
-    return jnp.diag(alphas) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
+def _top_ritz_pair(alphas: jax.Array, betas: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The top eigenvalue of Lanczos's matrix T, and the size of its eigenvector's last entry.
+
+    Tᵖ/trace(Tᵖ) tends to that vector's outer product. Whatever the spectrum, its product with T
+    falls short of the eigenvalue by a share of at most log(steps)/p. `eigh` would need LAPACK,
+    which takes a tenth of a first solve to load.
+    """
+    beside = jnp.where(alphas[1:] == 0, 0, betas[:-1])  # Steps that were not taken leave zeros.
+    matrix = jnp.diag(alphas) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
+
+    def square(_: jax.Array, power: jax.Array) -> jax.Array:
+        power = tree.unit(power)  # Its square then has a trace of 1.
+        return jnp.matmul(power, power, precision="highest")
+
+    first = jax.lax.stop_gradient(tree.ratio(matrix, jnp.sum(alphas)))
+    outer = control.fori_loop(0, jnp.finfo(matrix.dtype).nmant, square, first)
+    return jnp.sum(matrix * outer), tree.sqrt(outer[-1, -1])
 
 
 def _log_growth(alphas: jax.Array, betas: jax.Array, margin: float) -> jax.Array:
@@ -146,7 +157,12 @@ def _log_growth(alphas: jax.Array, betas: jax.Array, margin: float) -> jax.Array
     Matrix Analysis and Applications 22, 2000).
     """
     alphas, betas = jax.lax.stop_gradient((alphas, betas))
-    ritz = jnp.linalg.eigvalsh(_tridiagonal(alphas, betas))
-    t = (1 + margin) * ritz[-1]
-    shares = 1 - tree.ratio(ritz, t), jnp.where(alphas == 0, 1, tree.ratio(t, betas, jnp.inf))
-    return jnp.sum(jnp.log(shares[0] * shares[1]))
+    t = (1 + margin) * _top_ritz_pair(alphas, betas)[0]
+
+    def grow(carry: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """The three-term recurrence, for the ratio of one polynomial to the last."""
+        alpha, beta = step
+        growth = jnp.where(alpha == 0, 1, tree.ratio(t - alpha - carry, beta, jnp.inf))
+        return beta / growth, jnp.log(growth)
+
+    return jnp.sum(jax.lax.scan(grow, 0 * t, (alphas, betas))[1])

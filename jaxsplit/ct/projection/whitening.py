@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 
 from jaxsplit._core import tree
 from jaxsplit._core.node import static
@@ -34,7 +33,10 @@ class DetectorCosines(Operator):
         return self.in_structure
 
     def _basis(self, like: jax.Array) -> np.ndarray:
-        return scipy.fft.dct(np.eye(self.shape[-1]), norm="ortho").astype(tree.real_dtype(like))
+        """A cosine in each column. SciPy has these too, but is slow to load."""
+        bins = self.shape[-1]
+        waves = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, np.arange(bins)))
+        return (waves / np.linalg.norm(waves, axis=0)).astype(tree.real_dtype(like))
 
     def matvec(self, x: jax.Array) -> jax.Array:
         return jnp.matmul(x, self._basis(x), precision="highest")
