@@ -65,41 +65,42 @@ class Wavelet(Unitary):
         return tree.of_shape(self.shape)
 
     def matvec(self, x: jax.Array) -> jax.Array:
-        return self._analyse(x, self.levels)
+        return self._analyse(x, self.shape, self.levels)
 
     def rmatvec(self, y: jax.Array) -> jax.Array:
         return self._synthesise(y, self.levels)
 
-    def _analyse(self, x: jax.Array, levels: int) -> jax.Array:
+    def _analyse(self, x: jax.Array, shape: tuple[int, ...], levels: int) -> jax.Array:
+        """The transform of the first corner of x, of this shape."""
         for axis in self.axes:
-            x = _split(x, axis, MOMENTS[self.wavelet])
+            x = _split(x, shape, axis, MOMENTS[self.wavelet])
         if levels == 1:
             return x
-        return _with_corner(x, self._analyse(self._corner(x), levels - 1))
+        return _with_corner(x, self._analyse(x, self._halved(shape), levels - 1))
 
     def _synthesise(self, y: jax.Array, levels: int) -> jax.Array:
         if levels > 1:
-            y = _with_corner(y, self._synthesise(self._corner(y), levels - 1))
+            corner = y[*map(slice, self._halved(y.shape))]
+            y = _with_corner(y, self._synthesise(corner, levels - 1))
         for axis in self.axes:
             y = _merge(y, axis, MOMENTS[self.wavelet])
         return y
 
-    def _corner(self, x: jax.Array) -> jax.Array:
-        sizes = [(n + 1) // 2 if axis in self.axes else n for axis, n in enumerate(x.shape)]
-        return x[*map(slice, sizes)]
+    def _halved(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple((n + 1) // 2 if axis in self.axes else n for axis, n in enumerate(shape))
 
 
 def _with_corner(x: jax.Array, corner: jax.Array) -> jax.Array:
     return jax.lax.dynamic_update_slice(x, corner, (0,) * x.ndim)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _split(x: jax.Array, axis: int, moments: int) -> jax.Array:
-    """One level along one axis: the averages, then the details."""
-    size = x.shape[axis] // 2 * 2
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _split(x: jax.Array, shape: tuple[int, ...], axis: int, moments: int) -> jax.Array:
+    """One level along one axis of a corner of x: the averages, then the details."""
+    size = shape[axis] // 2 * 2
 
     def bands(x: jax.Array) -> jax.Array:
-        paired, odd = jnp.split(x, [size], axis)
+        paired, odd = jnp.split(x[*map(slice, shape)], [size], axis)
         wrapped = _wrap(paired, axis, moments - 1)
 
         def band(taps: list[float]) -> Any:
@@ -107,10 +108,11 @@ def _split(x: jax.Array, axis: int, moments: int) -> jax.Array:
             parts = (jax.lax.slice_in_dim(wrapped, k, k + size - 1, 2, axis) for k in starts)
             return sum(map(tree.times, taps, parts))
 
-        low, high = daubechies(moments).tolist()
-        return jnp.concatenate([band(low), odd, band(high)], axis)
+        low, high = map(band, daubechies(moments).tolist())
+        # XLA would store both bands before it joined them along the last axis.
+        return jnp.concatenate([low, odd, high], axis) if odd.size else jnp.stack([low, high], axis)
 
-    return computed_once(bands, x)
+    return computed_once(bands, x).reshape(shape)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
