@@ -56,7 +56,7 @@ def for_prox(weights: Tree, entrywise: bool) -> Tree:
 def positive(sums: Tree) -> Tree:
     """Replace zeros, which belong to empty rows or columns, by the mean of the rest."""
     sums = jax.tree.map(jnp.real, sums)
-    filled = tree.total(jax.tree.map(lambda a: (a > 0).astype(a.dtype), sums))
+    filled = tree.total(jax.tree.map(lambda a: jnp.sign(jnp.maximum(a, 0)), sums))
     mean = tree.ratio(tree.total(sums), filled, 1.0)
     # Sums made by FFT are not exactly 0 where they should be.
     return jax.tree.map(lambda a: jnp.where(a > 1e-30 * mean, a, mean), sums)
