@@ -129,3 +129,14 @@ def update_if(condition: jax.Array, update: Callable[[Tree], Tree], old: Tree) -
         return tree.select(_true_unless_batched(condition), update(old), old)
 
     return control.cond(batch_max(condition), masked, lambda old: old, old)
+
+
+def in_place_if(condition: Any, update: Callable[..., Tree], *values: Tree) -> Tree:
+    """update(*values) if an unbatched condition holds, else the values.
+
+    It is a loop of no turns or one, since a `cond` would copy the values. Reverse mode passes
+    through it only if the condition is a Python bool.
+    """
+    if isinstance(condition, bool):
+        return update(*values) if condition else values
+    return control.fori_loop(0, condition.astype(jnp.int32), lambda _, old: update(*old), values)

@@ -10,7 +10,7 @@ from jaxsplit._core import control, tree
 from jaxsplit._core.node import Node, static
 from jaxsplit._core.sharding import varying_like
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import batch_max, update_if
+from jaxsplit._core.xla import batch_max, in_place_if, update_if
 from jaxsplit._driver.progress import Progress
 from jaxsplit._form.standard import standardise
 from jaxsplit._optimality import residual
@@ -98,9 +98,7 @@ class Loop:
             carry, fresh = loop
             # The members of a batch that still run are in step, so the pass needs no masks.
             count = self._pass_length(batch_max(carry.steps))
-            # A loop of no turns or one, since a `cond` would copy the whole state.
-            skip = batch_max(fresh).astype(jnp.int32)
-            moved = control.fori_loop(skip, 1, lambda _, carry: self._move(carry, count), carry)
+            (moved,) = in_place_if(~batch_max(fresh), lambda old: (self._move(old, count),), carry)
             return self._test(moved, carry.state.x, ~fresh), jnp.asarray(False)
 
         carry, _ = control.while_loop(going, one_pass, (start, jnp.asarray(True)))

@@ -52,7 +52,8 @@ def iterate(form: Form, plan: Schedule, state: Iteration, count: Any) -> tuple[I
         outer, _, inner, total = carry
         (x_bar, y_new), inner = apply(outer, inner)
         outer = relax(outer[0], x_bar, rho / 2), relax(outer[1], y_new, rho)
-        return outer, (x_bar, y_new), inner, sample(total, whole(outer, inner), state.run + i + 1)
+        total = sample(total, lambda: whole(outer, inner), state.run + i + 1)
+        return outer, (x_bar, y_new), inner, total
 
     centre, (*duals, x) = state.point
     costly, cheap = plan.split(duals)

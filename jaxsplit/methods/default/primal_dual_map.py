@@ -1,5 +1,7 @@
 """The map that the default method iterates and that implicit derivatives linearise."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -7,6 +9,7 @@ from jaxsplit._core import tree
 from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Scalar, Tree
+from jaxsplit._core.xla import in_place_if
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality.units import reciprocal, squared_norm
 from jaxsplit.methods.default.metric import Metric
@@ -50,18 +53,44 @@ def relaxation(form: Form, count: jax.Array, dtype: jnp.dtype) -> Scalar:
     return jnp.minimum(2 - 16 / (count.astype(dtype) + 40), 1.9)
 
 
-def primal_dual_map(form: Form, steps: Steps, point: Point) -> Point:
-    """One step of Condat and Vũ's method, which without a smooth part is PDHG."""
-    x, y = point
-    x_new = computed_once(lambda point: descend(form, steps, point), point)
-    return x_new, ascend(form, steps, y, relax(x, x_new, 2.0))
+class Pass(NamedTuple):
+    """The arrays of a pass of steps, each of which moves (x, y) by ρ·((x⁺, y⁺) − (x, y)).
 
+    Only the last needs to store x⁺ and y⁺, which would cost the others a sweep over memory. A step
+    of its own would compile the operators twice, so it uses the others' arrays in another way.
 
-def relaxed_map(form: Form, steps: Steps, point: Point, rho: Scalar) -> Point:
-    """`relax` of `primal_dual_map`, with one pass less over x."""
-    x, y = point
-    x_bar = computed_once(lambda point: relax(point[0], descend(form, steps, point), 2.0), point)
-    return relax(x, x_bar, rho / 2), relax(y, ascend(form, steps, y, x_bar), rho)
+    Attributes:
+        x: The relaxed x.
+        y: The relaxed y, or after the last step y⁺.
+        x_new: After the last step, x⁺.
+        y_old: After the last step, the y from which it began.
+    """
+
+    x: Tree
+    y: list[Tree]
+    x_new: Tree
+    y_old: list[Tree]
+
+    def step(self, form: Form, steps: Steps, rho: Scalar, is_last: Any) -> "Pass":
+        """One step of Condat and Vũ's method, which without a smooth part is PDHG."""
+        x, y = self.x, self.y
+
+        def extrapolate(x: Tree, y: list[Tree]) -> Tree:
+            x_new = descend(form, steps, (x, y))
+            return tree.select(is_last, x_new, relax(x, x_new, 2.0))
+
+        def keep(x_new: Tree, *_: Tree) -> tuple[Tree, Tree, list[Tree]]:
+            return relax(x, x_new, 2.0), x_new, y
+
+        x_bar = computed_once(extrapolate, x, y)
+        x_bar, *kept = in_place_if(is_last, keep, x_bar, self.x_new, self.y_old)
+        y_new = ascend(form, steps, y, x_bar)
+        y = tree.select(is_last, y_new, relax(y, y_new, rho))
+        return Pass(relax(x, x_bar, rho / 2), y, *kept)
+
+    def relaxed(self, rho: Scalar, is_last: Any) -> Point:
+        """The point from which the next step starts."""
+        return self.x, tree.select(is_last, relax(self.y_old, self.y, rho), self.y)
 
 
 def relax(old: Tree, new: Tree, rho: Scalar) -> Tree:

@@ -1,5 +1,6 @@
 """The iteration of the default method: over-relaxed steps, averaged restarts, moving weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,13 +15,11 @@ from jaxsplit._optimality.residual import Errors
 from jaxsplit._optimality.stopping import DEFAULT_TOL
 from jaxsplit.methods.default.metric import Metric
 from jaxsplit.methods.default.primal_dual_map import (
+    Pass,
     Point,
     Sizes,
     Steps,
-    primal_dual_map,
-    relax,
     relaxation,
-    relaxed_map,
     squared_sizes,
     step_sizes,
 )
@@ -49,7 +48,8 @@ class Iteration(Node):
         point: The over-relaxed point from which the next step starts. In `inner_loop`, the inner x
             follows the duals, so that it is averaged with them.
         anchor: The point at which this run began, or None in `lean`, which has no restarts.
-        total: The sum of the points sampled in this run, or None if there is no averaging.
+        total: The sum of the points sampled in this run, once there is one, or None if there is no
+            averaging.
         metrics: Each block's metric.
         weights: Each block's weight ω, which trades its dual step against the primal one.
         first_weights: The weights at the start.
@@ -125,19 +125,25 @@ def iterate(form: Form, state: Iteration, count: Any) -> tuple[Iteration, Point]
     """
     steps, dtype = state.steps, state.base.dtype
 
-    def one_step(i: Any, carry: tuple[Point, Any]) -> tuple[Point, Any]:
-        point = relaxed_map(form, steps, carry[0], relaxation(form, state.count + i, dtype))
-        return point, sample(carry[1], point, state.run + i + 1)
+    def one_step(i: Any, carry: tuple[Pass, Any], is_last: Any) -> tuple[Pass, Any]:
+        rho = relaxation(form, state.count + i, dtype)
+        moved = carry[0].step(form, steps, rho, is_last)
+        return moved, sample(carry[1], lambda: moved.relaxed(rho, is_last), state.run + i + 1)
 
-    point, total = state.point, state.total
-    if not (tree.is_concrete(count) and count == 1):
-        point, total = control.fori_loop(0, count - 1, one_step, (point, total))
-    image = primal_dual_map(form, steps, point)
-    last_move = state.sizes(tree.sub(image, point))
+    carry = Pass(*state.point, *state.point), state.total
+    if tree.is_concrete(count):  # Reverse mode cannot pass through a traced `is_last`.
+        if count > 1:
+            carry = control.fori_loop(0, count - 1, lambda i, c: one_step(i, c, False), carry)
+        moved, total = one_step(count - 1, carry, True)
+    else:
+        moved, total = control.fori_loop(
+            0, count, lambda i, c: one_step(i, c, i == count - 1), carry
+        )
     rho = relaxation(form, state.count + count - 1, dtype)
-    point = relax(image, point, 1 - rho)  # Written so that XLA need not keep the move above.
-    moved = state._replace(point=point, total=sample(total, point, state.run + count))
-    return end_pass(moved, count, last_move, rho), image
+    point, image = moved.relaxed(rho, True), (moved.x_new, moved.y)
+    # The point lies ρ − 1 moves beyond the image.
+    last_move = tree.divide(state.sizes(tree.sub(point, image)), (rho - 1) ** 2)
+    return end_pass(state._replace(point=point, total=total), count, last_move, rho), image
 
 
 def end_pass(state: Iteration, count: Any, last_move: Sizes, rho: Scalar) -> Iteration:
@@ -152,11 +158,16 @@ def _chances(count: jax.Array) -> jax.Array:
     return sum(((count >= early).astype(count.dtype) for early in EARLY_RESTARTS), count // PERIOD)
 
 
-def sample(total: Point | None, point: Point, run: jax.Array) -> Point | None:
+def sample(total: Point | None, point: Callable[[], Point], run: jax.Array) -> Point | None:
     """Add the point to the total, if this step of the run is one of those that are averaged."""
     if total is None:
         return None
-    return update_if(run % _SAMPLING == 0, lambda total: tree.add(total, point), total)
+
+    def add(total: Point) -> Point:
+        new = point()
+        return tree.select(run == _SAMPLING, new, tree.add(total, new))
+
+    return update_if(run % _SAMPLING == 0, add, total)
 
 
 def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) -> Iteration:
@@ -169,7 +180,8 @@ def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) ->
     travelled = state.sizes(tree.sub(state.point, state.anchor))
     at_average = length(travelled, state.weights) / (rho * state.run.astype(state.base.dtype))
     at_point = length(last_move, state.weights)
-    at_average = at_point if state.total is None else at_average
+    total = state.total
+    at_average = at_point if total is None else at_average
     error, (first, last) = jnp.minimum(at_point, at_average), state.errors
     prefers_average = at_average < 0.8 * at_point
     longest = jnp.where(prefers_average, *_LONGEST).astype(error.dtype)
@@ -181,16 +193,15 @@ def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) ->
 
     def new_run(state: Iteration) -> Iteration:
         point = state.point
-        if state.total is not None:
+        if total is not None:
             samples = jnp.maximum(state.run // _SAMPLING, 1).astype(error.dtype)
-            average = tree.scale(1 / samples, state.total)
+            average = tree.scale(1 / samples, total)
             point = tree.select(prefers_average, average, point)
         weights = _reweigh(state, point)
         rescaled = error * tree.ratio(length(last_move, weights), at_point)
         return state._replace(
             point=point,
             anchor=point,
-            total=tree.zeros(state.total),
             weights=weights,
             run=jnp.zeros_like(state.run),
             errors=jnp.stack([rescaled, rescaled]),
@@ -199,7 +210,8 @@ def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) ->
     errors = jnp.stack([first, jnp.where(due, error, last)])
     squares = jnp.stack([last_move[0] * state.weights**2, last_move[1] / state.weights**2])
     state = state._replace(errors=errors, pace=tree.sqrt(squares).sum(axis=1))
-    return update_if(restart, new_run, state)
+    # A branch copies what passes through it, so the total goes round.
+    return update_if(restart, new_run, state._replace(total=None))._replace(total=total)
 
 
 def _reweigh(state: Iteration, point: Point) -> jax.Array:
