@@ -26,6 +26,8 @@ _UNROLLED = 32
 _MOST_TERMS = 48
 # Longer rows are cut into pieces of this length.
 _PIECE = 8
+# The sums of more pieces than this are added in two kernels, which then compile sooner than one.
+_AT_ONCE = 2 * _PIECE
 # Each table costs compile time and a kernel launch, about as much as this many padded entries.
 _TABLE_COST = 40_000
 
@@ -174,7 +176,7 @@ def _sums(
     def table_sum(index: jax.Array, value: jax.Array | None, x: jax.Array) -> Any:
         if value is not None:
             value = value if power is None else tree.magnitude(value, power)
-        if value is not None or len(index) <= _PIECE:
+        if value is not None or len(index) <= _AT_ONCE:
             return _slot_sum(index, value, x)
         # XLA does not fuse a gather into a reduction, so most of the adding is done before that.
         groups = index.reshape(_PIECE, -1, index.shape[1])
@@ -203,9 +205,9 @@ def _tables(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Sort runs of positions into tables, padded with -1. Also return where each run went.
 
-    A table that is wider than `multiple` has a multiple of that width.
+    A table that is wider than `_AT_ONCE` has a width that `multiple` divides.
     """
-    widths = _widths(np.where(lengths > multiple, -(-lengths // multiple) * multiple, lengths))
+    widths = _widths(np.where(lengths > _AT_ONCE, -(-lengths // multiple) * multiple, lengths))
     table_of = np.searchsorted(widths, lengths)
     members = [np.flatnonzero(table_of == table) for table in range(len(widths))]
     tables = []
