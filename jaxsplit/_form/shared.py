@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import Node, static
 from jaxsplit._core.tree import Structure, Tree
 from jaxsplit._form.parts import Part
@@ -38,9 +39,10 @@ class Kink(Node):
         return Kink(low, high, tree.ratio(piece.centre, part.factor), part.factor)
 
     def __call__(self, z: jax.Array) -> jax.Array:
+        """The value at each entry."""
         distance = z - self.at
         slope = jnp.where(distance > 0, self.high, jnp.where(distance < 0, self.low, 0))
-        return jnp.sum(slope * distance)
+        return slope * distance
 
 
 class TwoKinks(Function):
@@ -63,7 +65,7 @@ class TwoKinks(Function):
         return left, right, a.low + b.low, middle, a.high + b.high
 
     def __call__(self, x: Tree) -> jax.Array:
-        return self.first(x) + self.second(x)
+        return jnp.sum(computed_once(lambda z: self.first(z) + self.second(z), x))
 
     def prox(self, x: Tree, step: Tree) -> Tree:
         left, right, low, middle, high = self._sorted()

@@ -15,8 +15,8 @@ SHORT_SUM = 9
 
 
 def squared(x: jax.Array) -> jax.Array:
-    """|x|² for each entry."""
-    return jnp.real(x) ** 2 + jnp.imag(x) ** 2 if jnp.iscomplexobj(x) else x**2
+    """|x|² for each entry. Before a sum, XLA would store the real and imaginary parts apart."""
+    return jnp.real(jnp.conj(x) * x) if jnp.iscomplexobj(x) else x**2
 
 
 def real_part(x: jax.Array) -> jax.Array:

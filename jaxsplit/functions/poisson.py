@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import checks, tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.tree import Structure, Tree
 from jaxsplit.functions._numerics import (
     largest_magnitude,
@@ -68,7 +69,9 @@ class KullbackLeibler(Penalty):
             total, product = a + b - s * w, -s * w * c
             return upper_root(total, product, total**2 - 4 * product) - b
 
-        return tree.entrywise(prox, require_real(x, self), step, *self._parameters)
+        # For more than one reader, XLA would store the root and the quotient instead.
+        arguments = require_real(x, self), step, *self._parameters
+        return computed_once(lambda: tree.entrywise(prox, *arguments))
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
         def prox(a: jax.Array, s: jax.Array, c: jax.Array, b: jax.Array, w: jax.Array) -> jax.Array:
