@@ -180,8 +180,9 @@ def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) ->
     travelled = state.sizes(tree.sub(state.point, state.anchor))
     at_average = length(travelled, state.weights) / (rho * state.run.astype(state.base.dtype))
     at_point = length(last_move, state.weights)
-    total = state.total
-    at_average = at_point if total is None else at_average
+    # A solve that is resumed at an odd step can end a run before its first sample.
+    total, samples = state.total, state.run // _SAMPLING
+    at_average = at_point if total is None else jnp.where(samples > 0, at_average, at_point)
     error, (first, last) = jnp.minimum(at_point, at_average), state.errors
     prefers_average = at_average < 0.8 * at_point
     longest = jnp.where(prefers_average, *_LONGEST).astype(error.dtype)
@@ -194,8 +195,7 @@ def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) ->
     def new_run(state: Iteration) -> Iteration:
         point = state.point
         if total is not None:
-            samples = jnp.maximum(state.run // _SAMPLING, 1).astype(error.dtype)
-            average = tree.scale(1 / samples, total)
+            average = tree.scale(1 / jnp.maximum(samples, 1).astype(error.dtype), total)
             point = tree.select(prefers_average, average, point)
         weights = _reweigh(state, point)
         rescaled = error * tree.ratio(length(last_move, weights), at_point)
