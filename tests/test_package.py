@@ -54,6 +54,17 @@ def test_the_command_starts_without_the_slow_parts_of_scipy():
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
+def test_a_first_order_solve_of_a_scan_loads_neither_lapack_nor_scipys_transforms():
+    code = (
+        "import sys, jaxsplit as js; from jaxsplit.ct.paper import scan;"
+        "js.solve(scan.simulate(scan.projector(32)).problem(), js.Adaptive());"
+        "assert not {'scipy.fft', 'scipy.linalg'} & set(sys.modules)"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
 def test_importing_changes_no_setting():
     code = (
         "import jax; before = dict(jax.config.values); import jaxsplit.cli;"

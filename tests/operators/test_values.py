@@ -71,6 +71,13 @@ def test_check_adjoint():
         js.check_adjoint(js.linear_operator(lambda x: x + 1, lambda y: y, like=like))
 
 
+@pytest.mark.parametrize("longest", [33, 64, 65, 128, 129, 300])
+def test_long_sparse_rows_in_any_number_of_pieces(longest):
+    M = rng.normal(size=(9, 300)) * (np.arange(300) < np.linspace(0, longest, 9)[:, None])
+    x = rng.normal(size=300)
+    assert_allclose(js.Matrix(scipy.sparse.csr_array(M))(x), M @ x)
+
+
 def test_one_dense_row_among_a_million_sparse_ones():
     n = 1_000_000
     M = scipy.sparse.vstack([scipy.sparse.eye_array(n), np.ones((1, n))], "csr")
