@@ -155,7 +155,8 @@ def end_pass(state: Iteration, count: Any, last_move: Sizes, rho: Scalar) -> Ite
 
 def _chances(count: jax.Array) -> jax.Array:
     """How many chances to restart lie within this many steps."""
-    return sum(((count >= early).astype(count.dtype) for early in EARLY_RESTARTS), count // PERIOD)
+    periods = jax.lax.div(count, jnp.full_like(count, PERIOD))  # Flooring takes more kernels.
+    return sum(((count >= early).astype(count.dtype) for early in EARLY_RESTARTS), periods)
 
 
 def sample(total: Point | None, point: Callable[[], Point], run: jax.Array) -> Point | None:
