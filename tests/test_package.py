@@ -41,17 +41,20 @@ def test_the_lower_bounds_are_those_that_ci_can_run():
     assert bounds == set(pins)
 
 
-def test_importing_loads_neither_optax_nor_scipy():
-    code = "import sys, jaxsplit; assert not {'optax', 'scipy'} & set(sys.modules)"
+def assert_passes_in_a_new_process(code):
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_importing_loads_neither_optax_nor_scipy():
+    code = "import sys, jaxsplit; assert not {'optax', 'scipy'} & set(sys.modules)"
+    assert_passes_in_a_new_process(code)
 
 
 def test_the_command_starts_without_the_slow_parts_of_scipy():
     slow = {"scipy.fft", "scipy.ndimage", "scipy.optimize"}
     code = f"import sys, jaxsplit.cli; assert not {slow} & set(sys.modules)"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    assert_passes_in_a_new_process(code)
 
 
 @pytest.mark.slow
@@ -61,8 +64,7 @@ def test_a_first_order_solve_of_a_scan_loads_neither_lapack_nor_scipys_transform
         "js.solve(scan.simulate(scan.projector(32)).problem(), js.Adaptive());"
         "assert not {'scipy.fft', 'scipy.linalg'} & set(sys.modules)"
     )
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    assert_passes_in_a_new_process(code)
 
 
 def test_importing_changes_no_setting():
@@ -70,5 +72,4 @@ def test_importing_changes_no_setting():
         "import jax; before = dict(jax.config.values); import jaxsplit.cli;"
         "assert before.items() <= jax.config.values.items()"
     )
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    assert_passes_in_a_new_process(code)
