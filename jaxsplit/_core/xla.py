@@ -1,5 +1,6 @@
 """Hints that change how a computation is compiled or batched, but not its meaning."""
 
+import contextvars
 import functools
 import itertools
 import math
@@ -20,7 +21,7 @@ Option = tuple[str, Any]
 
 SEQUENTIAL: Option = ("xla_cpu_enable_concurrency_optimized_scheduler", False)
 """XLA orders the work so as to hold few arrays at once."""
-# XLA's older code generator compiles a second or two sooner, but its code is 15 to 40% slower.
+# XLA's older code generator compiles a second or two sooner, but its code is 10 to 60% slower.
 _OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
 # A sum is then one loop and not a tree of partial sums, which nearly halves a small program.
 _PLAIN_SUMS: Option = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
@@ -34,6 +35,8 @@ _TINY, _SMALL = 64**2, 2e6
 _SHORT = 2**15
 # With so few unknowns, and short arrays, Newton-type steps spend little of their time in loops.
 _FEW = 256
+
+_options: contextvars.ContextVar[tuple[Option, ...]] = contextvars.ContextVar("options", default=())
 
 
 def bounded_jit(fun: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
@@ -51,9 +54,19 @@ def bounded_jit(fun: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
 
     def call(*args: Any, options: Sequence[Option] = ()) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        return jitted(structure, tuple(options) if options and is_outermost(leaves) else ())(*args)
+        held = tuple(options) if options and is_outermost(leaves) else ()
+        token = _options.set(held)
+        try:
+            return jitted(structure, held)(*args)
+        finally:
+            _options.reset(token)
 
     return call
+
+
+def has_old_emitters() -> bool:
+    """Whether the program that is being lowered goes to XLA's older code generator."""
+    return _OLD_EMITTERS in _options.get() and _is_known(_OLD_EMITTERS)
 
 
 def is_outermost(args: Tree) -> bool:

@@ -16,7 +16,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
-from jaxsplit._core.fusion import computed_once, materialise
+from jaxsplit._core.fusion import computed_once, materialise, out_of_place
 from jaxsplit._core.tree import Tree
 from jaxsplit._form.standard import Form
 from jaxsplit.methods.default.primal_dual_map import (
@@ -123,8 +123,8 @@ def _inner_steps(
     def relaxed_step(_: Any, carry: tuple[Point, Tree]) -> tuple[Point, Tree]:
         (x, duals), total = carry
         x_bar = computed_once(lambda x, duals: relax(x, descend(x, duals), 2.0), x, duals)
-        point = relax(x, x_bar, rho / 2), relax(duals, ascend(form, steps, duals, x_bar), rho)
-        return point, tree.add_scaled(total, rho, x_bar)
+        duals = out_of_place(relax(duals, ascend(form, steps, duals, x_bar), rho))
+        return (relax(x, x_bar, rho / 2), duals), tree.add_scaled(total, rho, x_bar)
 
     # Only x̄ is stored. ρx⁺ is ρx̄ less the step's move, and those moves telescope.
     (x, duals), total = control.fori_loop(0, count - 1, relaxed_step, (point, point[0]))
@@ -132,4 +132,4 @@ def _inner_steps(
     x_new = computed_once(descend, x, duals)
     mean = tree.divide(tree.add(tree.sub(total, x), x_new), rho * (count - 1) + 1)
     x_bar = materialise(relax(x, x_new, 2.0))  # So that the memory of x is free sooner.
-    return (x_new, ascend(form, steps, duals, x_bar)), mean
+    return (x_new, out_of_place(ascend(form, steps, duals, x_bar))), mean

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import tree
-from jaxsplit._core.fusion import computed_once
+from jaxsplit._core.fusion import computed_once, out_of_place
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Scalar, Tree
 from jaxsplit._core.xla import in_place_if
@@ -85,7 +85,7 @@ class Pass(NamedTuple):
         x_bar = computed_once(extrapolate, x, y)
         x_bar, *kept = in_place_if(is_last, keep, x_bar, self.x_new, self.y_old)
         y_new = ascend(form, steps, y, x_bar)
-        y = tree.select(is_last, y_new, relax(y, y_new, rho))
+        y = out_of_place(tree.select(is_last, y_new, relax(y, y_new, rho)))
         return Pass(relax(x, x_bar, rho / 2), y, *kept)
 
     def relaxed(self, rho: Scalar, is_last: Any) -> Point:
