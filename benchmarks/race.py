@@ -17,7 +17,7 @@ from benchmarks.worker import Worker
 
 WARM, COLD, NUMPY = "jaxsplit, warm", "jaxsplit, first call", "Algorithm 4.2 in NumPy"
 DEFAULT, SINGLE = "jaxsplit, default `tol`", "jaxsplit, default `tol` in float32"
-ADMM = "SCICO, ADMM"
+EAGER, ADMM = "jaxsplit, warm outside `jit`", "SCICO, ADMM"
 
 _TIGHTEST = 1e-8
 
@@ -112,7 +112,8 @@ def race(case: Case, rounds: int, scico: str) -> Times:
     for label in GAPS:
         with Worker("benchmarks.ours") as fresh:
             fresh.start(case.name, case.data, "float64", False)
-            take(COLD, [label], fresh, tols[label])
+            for name in [COLD] + [EAGER] * rounds:
+                take(name, [label], fresh, tols[label])
     for (name, label), points in samples.items():
         times.setdefault(name, {})[label] = [statistics.median_low(points)]
     return times

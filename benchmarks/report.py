@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.curves import GAPS, Curve, cost_to
 from benchmarks.inputs import TITLES
-from benchmarks.race import COLD, DEFAULT, NUMPY, SINGLE, WARM
+from benchmarks.race import COLD, DEFAULT, EAGER, NUMPY, SINGLE, WARM
 
 # For each gap, the least lead over the best library: its geometric mean, and on the CT problem.
 MEAN_LEAD, REFERENCE_LEAD = {"1e-4": 8, "1e-6": 12}, {"1e-4": 15, "1e-6": 25}
@@ -73,7 +73,8 @@ def _seconds_table(results: Results, label: str) -> str:
         return prefix + _figure(seconds)
 
     columns, order = list(results.values()), list(_COLOURS)
-    names = dict.fromkeys([WARM, COLD, DEFAULT, SINGLE, *(n for times in columns for n in times)])
+    own = [WARM, EAGER, COLD, DEFAULT, SINGLE]
+    names = dict.fromkeys([*own, *(name for times in columns for name in times)])
     rows = [
         [name, *(cell(times.get(name)) for times in columns)]
         for name in sorted(names, key=lambda name: order.index(name.split(",")[0]))
@@ -116,7 +117,7 @@ def draw(results: Results, path: Path) -> None:
     legend = {}
     for index, (key, times) in enumerate(timed.items(), 1):
         axes = figure.add_subplot(rows, columns, index, title=_title(key), xlabel="seconds")
-        for name in (name for name in times if name not in (DEFAULT, SINGLE)):
+        for name in (name for name in times if name not in (EAGER, DEFAULT, SINGLE)):
             library, _, variant = name.partition(", ")
             curve = times[name][label]
             style = {"linestyle": _DASHES.get(variant, "-"), "linewidth": 1.2}
