@@ -21,7 +21,7 @@ Option = tuple[str, Any]
 
 SEQUENTIAL: Option = ("xla_cpu_enable_concurrency_optimized_scheduler", False)
 """XLA orders the work so as to hold few arrays at once."""
-# XLA's older code generator compiles a second or two sooner, but its code is 10 to 60% slower.
+# XLA's older code generator compiles a second or two sooner, but its code is up to twice as slow.
 _OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
 # A sum is then one loop and not a tree of partial sums, which nearly halves a small program.
 _PLAIN_SUMS: Option = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
