@@ -133,7 +133,15 @@ def conclude(solution: Solution, limits: Limits) -> Solution:
     if limits.history is None:
         return solution
     used = int(solution.steps) // limits.history.every + 1
-    return solution._replace(history=jax.tree.map(lambda a: a[:used], solution.history))
+    return solution._replace(history=jax.tree.map(lambda a: _head(a, used), solution.history))
+
+
+def _head(records: jax.Array, count: int) -> jax.Array:
+    """records[:count]. JAX would compile that for each count, so NumPy does it where it can."""
+    if not (tree.is_concrete(records) and records.is_fully_addressable):
+        return records[:count]
+    place = records.sharding if records.committed else None
+    return jax.device_put(np.asarray(records)[:count].copy(), place)
 
 
 def mark_unused(solution: Solution) -> Solution:
