@@ -10,7 +10,7 @@ import numpy as np
 from jaxsplit._core import tree
 from jaxsplit._core.closure import Closure
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import bounded_jit, quick_compilation
+from jaxsplit._core.xla import bounded_jit, quick_compilation, runs_now
 from jaxsplit.derivatives import Implicit, Unrolled
 from jaxsplit.methods.base import Method
 from jaxsplit.problem import Problem
@@ -80,7 +80,8 @@ def solve_path(
     # As a closure, the sweep of a later call is known for the same program.
     traced = Closure.trace(sweep, values)
     quick = quick_compilation((traced, values), traced.program.outputs[0].x, few_steps=False)
-    last, solutions = _run(traced, values, options=quick)
+    is_plain = tree.is_concrete((traced, values)) and runs_now()
+    last, solutions = _run(traced, values, options=quick if is_plain else ())
     if tree.is_concrete(solutions.status) and options.get("tol") != 0:
         failed = np.flatnonzero(np.asarray(solutions.status) != Status.CONVERGED)
         if failed.size:

@@ -1,20 +1,14 @@
 """The one driver."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
-
-import jax
 
 from jaxsplit._core import checks
-from jaxsplit._core.sharding import on_any_mesh, varying_like
+from jaxsplit._core.sharding import on_any_mesh
 from jaxsplit._core.tree import Scalar, Tree
-from jaxsplit._core.xla import bounded_jit, is_outermost, quick_compilation
 from jaxsplit._driver import call
-from jaxsplit._driver.loop import Limits
 from jaxsplit._driver.progress import reporting
-from jaxsplit._driver.run import is_unfinished
 from jaxsplit._form import prepare
+from jaxsplit._programs import Inputs, launch
 from jaxsplit.derivatives import Implicit, Unrolled
 from jaxsplit.methods.base import Method
 from jaxsplit.problem import Problem
@@ -78,46 +72,8 @@ def solve(
         method._check(problem)
     adjoint = Implicit() if adjoint is None else adjoint
     unrolled = isinstance(adjoint, Unrolled)
-    leaves, layout = jax.tree.flatten(like)
     with reporting(progress) as reporter:
         limits = call.limits(like, tol, max_steps, stop, unrolled, history, reporter)
-        inputs = problem, method, x0, state, limits, adjoint
-        # A call that runs now compiles a second method only if the first leaves work for it.
-        defers = is_outermost(inputs)
         factorise = method is None and call.may_factorise(limits, state, unrolled)
-        fixed = layout, tuple(leaves), factorise, defers
-        options = quick_compilation(problem, like, few_steps=factorise)
-        solution = _solve(*inputs, None, fixed, options=options)
-        if defers and len(solution.methods) > 1:
-            outcome = jax.device_get((solution.status, solution.steps, limits.max_steps))
-            if is_unfinished(*outcome):
-                solution = _solve(*inputs, solution, fixed, options=options)
-        return call.conclude(solution._replace(x=solution.state.x, y=solution.state.y), limits)
-
-
-@functools.partial(bounded_jit, static_argnums=7)
-def _solve(
-    problem: Problem,
-    method: Method | None,
-    x0: Tree,
-    state: State | None,
-    limits: Limits,
-    adjoint: Implicit | Unrolled,
-    first: Solution | None,
-    fixed: tuple[Any, Any, bool, bool],
-) -> Solution:
-    layout, leaves, factorise, defers = fixed
-    like = layout.unflatten(leaves)
-    # XLA is very slow to fold the large constants of a problem that a jitted function closes over.
-    # One barrier for all leaves would give each a tangent as soon as any had one.
-    problem = jax.tree.map(jax.lax.optimization_barrier, problem)
-    problem, method, state, limits = prepare.convert((problem, method, state, limits), like)
-    # As one value, not a constant for each use, x0 passes its sharding on to the probes.
-    x0 = jax.lax.optimization_barrier(prepare.start(x0, like))
-    inputs = problem, method, x0, state, limits
-    problem, method, x0, state, limits = varying_like(inputs, inputs)
-    run = call.begin(problem, method, x0, state, limits, isinstance(adjoint, Unrolled), factorise)
-    run = run._replace(defers=defers)
-    solution = adjoint._solve(problem, run) if first is None else run.finish(problem, first)
-    # XLA would give x and y a second buffer, beside that in the state.
-    return solution._replace(x=None, y=None)
+        solution = launch(Inputs(problem, method, x0, state, limits, adjoint), like, factorise)
+        return call.conclude(solution, limits)

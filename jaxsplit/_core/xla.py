@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsplit._core import control, tree
 from jaxsplit._core.tree import Structure, Tree
@@ -42,8 +43,8 @@ _options: contextvars.ContextVar[tuple[Option, ...]] = contextvars.ContextVar("o
 def bounded_jit(fun: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """`jax.jit` that keeps its programs only for the pytree structures that it met last.
 
-    Python code is part of a structure, so there may be no end of new ones. A call's compiler
-    `options` hold unless it is part of a larger program.
+    Python code is part of a structure, so there may be no end of new ones. JAX refuses a call's
+    compiler `options` if it is differentiated, or part of a larger program.
     """
 
     @functools.lru_cache(_MOST_PROGRAMS)
@@ -53,11 +54,9 @@ def bounded_jit(fun: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
         return jax.jit(own, compiler_options=dict(filter(_is_known, options)) or None, **settings)
 
     def call(*args: Any, options: Sequence[Option] = ()) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        held = tuple(options) if options and is_outermost(leaves) else ()
-        token = _options.set(held)
+        token = _options.set(tuple(options))
         try:
-            return jitted(structure, held)(*args)
+            return jitted(jax.tree.structure(args), tuple(options))(*args)
         finally:
             _options.reset(token)
 
@@ -69,17 +68,33 @@ def has_old_emitters() -> bool:
     return _OLD_EMITTERS in _options.get() and _is_known(_OLD_EMITTERS)
 
 
-def is_outermost(args: Tree) -> bool:
-    """Whether a call with these arguments runs now, and not as part of a larger program."""
-    return tree.is_concrete((args, _probe()))
+def runs_now() -> bool:
+    """Whether a call made here would run now, and not as part of a larger program."""
+    return tree.is_concrete(_probe())
 
 
-def quick_compilation(data: Tree, x: Structure, few_steps: bool) -> list[Option]:
-    """The options with which a solve with these arrays is over soonest."""
+def batch_size(constants: Tree) -> int | None:
+    """The members that all `vmap`s give these values, or None if something else traces them."""
+    count = 1 if tree.is_concrete(constants) else _members(jax.tree.leaves(constants))
+    return int(count) if tree.is_concrete(count) else None
+
+
+@jax.custom_batching.custom_vmap
+def _members(leaves: list[Any]) -> Any:
+    return np.int32(1)
+
+
+@_members.def_vmap
+def _count_members(size: int, batched: Any, leaves: list[Any]) -> tuple[Any, bool]:
+    return size * (np.int32(1) if tree.is_concrete(leaves) else _members(leaves)), False
+
+
+def quick_compilation(data: Tree, x: Structure, few_steps: bool, members: int = 1) -> list[Option]:
+    """The options with which a solve with these arrays, or a batch of such, is over soonest."""
     unknowns = jax.tree.leaves(x)
     shapes = [getattr(leaf, "shape", ()) for leaf in (*jax.tree.leaves(data), *unknowns)]
     is_tiny_image = any(len(a.shape) > 1 and a.size <= _TINY for a in unknowns)
-    largest = max(map(math.prod, shapes), default=0)
+    largest = members * max(map(math.prod, shapes), default=0)
     pays = {
         _OLD_EMITTERS: not is_tiny_image and largest <= _SMALL,
         _UNOPTIMISED: few_steps and tree.size(x) <= _FEW and largest <= _SHORT,

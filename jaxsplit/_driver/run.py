@@ -21,6 +21,7 @@ class Run(Node):
 
     Attributes:
         defers: Leave it to the caller to `finish` a solve that `is_unfinished`.
+        found: The solution, if an earlier program found it and only its derivative is left.
     """
 
     method: Method
@@ -28,8 +29,11 @@ class Run(Node):
     start: State
     plan: Plan | None = static()
     defers: bool = static(default=False)
+    found: Solution | None = None
 
     def __call__(self, problem: Problem) -> Solution:
+        if self.found is not None:
+            return self.found
         if self.plan is None:
             return Loop(problem, self.method, self.limits, self.start).run()
         if not self.plan.steps_before:
