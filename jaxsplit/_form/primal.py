@@ -43,6 +43,10 @@ class Primal(Node):
         weights = (_piece(part, x).weight for part in self.quadratics)
         return any(tree.shapes(weight) == () for weight in weights)
 
+    def has_scalar_weights(self, x: Tree) -> bool:
+        """Whether the quadratics leave a scalar step scalar."""
+        return all(tree.shapes(_piece(part, x).weight) in ((), None) for part in self.quadratics)
+
     def prox(self, x: Tree, step: Tree) -> Tree:
         """The prox of the sum. Each quadratic moves the point and shortens the step."""
         like = x

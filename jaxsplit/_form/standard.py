@@ -100,6 +100,11 @@ class Form(Node):
         return [y[term] for term in sorted(y)]
 
 
+def needs_entrywise_steps(parts: list[Part]) -> bool:
+    """Whether each unknown should have its own step. Only a sum over entries is then primal."""
+    return any(part.is_irregular and part.B.magnitudes(2) for part in parts)
+
+
 def standardise(problem: Problem, x: Tree) -> Form:
     """The form of a problem, for an x of this structure."""
     of_f, g, of_terms = parts_of(problem)
@@ -109,8 +114,7 @@ def standardise(problem: Problem, x: Tree) -> Form:
 
     pieces = {p: piece for p in parts if p.acts_on_x and (piece := quadratic_piece(p.h, x))}
     quadratics = list(pieces)
-    # Steps that differ from entry to entry need a primal function that is a sum over entries.
-    needs_entrywise = any(part.is_irregular and part.B.magnitudes(2) for part in parts)
+    needs_entrywise = needs_entrywise_steps(parts)
 
     def suits(part: Part) -> bool:
         return part.h.traits.entrywise or not needs_entrywise

@@ -18,7 +18,7 @@ from jaxsplit._optimality import units
 from jaxsplit.functions.base import Function
 
 # Steps of a prox that stand for 0 and for infinity. Their squares still fit in float32.
-_TINY, _HUGE = 1e-15, 1e15
+_TINY_STEP, HUGE_STEP = 1e-15, 1e15
 
 
 class Scale(Node):
@@ -64,12 +64,12 @@ class Scales(Node):
 
 def nearest_in_domain(h: Function, z: Tree) -> Tree:
     """The projection of z on the domain of h."""
-    return z if h.traits.finite else h.prox(z, _TINY)
+    return z if h.traits.finite else h.prox(z, _TINY_STEP)
 
 
 def nearest_minimiser(h: Function, z: Tree) -> Tree:
     """The projection of z on the set of minimisers of h."""
-    return h.prox(z, _HUGE)
+    return h.prox(z, HUGE_STEP)
 
 
 def smallest_positive(*values: jax.Array) -> jax.Array:
@@ -143,7 +143,7 @@ def _minimiser(h: Function, zero: Tree) -> Tree:
     if h.traits.bounded_below:
         return centre
     # A prox that still grows with its step has found no minimiser.
-    settled = tree.norm(centre) <= 2 * tree.norm(h.prox(zero, _HUGE / 10))
+    settled = tree.norm(centre) <= 2 * tree.norm(h.prox(zero, HUGE_STEP / 10))
     return tree.select(settled & jnp.isfinite(tree.norm(centre)), centre, zero)
 
 

@@ -24,6 +24,7 @@ from jaxsplit.functions.denoiser import holds_denoiser
 from jaxsplit.methods.backtracking import BacktrackingState, assuming, with_backtracking
 from jaxsplit.methods.default import choice
 from jaxsplit.methods.default.adaptive import Adaptive, AdaptiveState
+from jaxsplit.methods.default.folding import Folding, fold
 from jaxsplit.methods.default.primal_dual_map import Point, Steps, ascend, descend
 from jaxsplit.methods.default.restarts import Iteration
 from jaxsplit.problem import Problem, backward, pack, unpack
@@ -135,16 +136,21 @@ def _tangents(
     problem = fill(at)
     x = solution.x
     iteration = _iteration(*jax.lax.stop_gradient((problem, solution.state)))
-    form = standardise(problem, x)
-    point = (x, form.from_user(x, unpack(problem, solution.y)))
+    folding = fold(standardise(problem, x), x, iteration)
+    form = folding.form
+    point = (x, folding.kept(folding.whole.from_user(x, unpack(problem, solution.y))))
+
+    def folded(moving: Tree) -> Folding:
+        return folding._replace(whole=standardise(fill(moving), x))
 
     def conditions(moving: Tree, point: Point) -> Point:
         """A map T whose fixed points are the solutions."""
-        form, steps = standardise(fill(moving), x), iteration.steps
+        form, steps = folded(moving).form, iteration.steps
         return descend(form, steps, point), ascend(form, steps, point[1], point[0])
 
     def to_user(moving: Tree, point: Point) -> list[Tree]:
-        return standardise(fill(moving), x).to_user(*point)
+        moved = folded(moving)
+        return moved.whole.to_user(point[0], moved.completed(*point, iteration.steps.primal))
 
     model = _model(form, point, iteration, solution, run, adjoint)
     move = _solve_linearised(form, iteration.steps, conditions, (at, point), along, model)

@@ -16,6 +16,7 @@ from jaxsplit.functions.base import Function
 from jaxsplit.methods import _steps
 from jaxsplit.methods.base import Method
 from jaxsplit.methods.default import inner_loop, lean
+from jaxsplit.methods.default.folding import Folding, fold
 from jaxsplit.methods.default.metric import Metric, metric, still_fits
 from jaxsplit.methods.default.primal_dual_map import Point
 from jaxsplit.methods.default.restarts import (
@@ -73,37 +74,43 @@ class Adaptive(Method):
         return self._advance(problem, state, 1)
 
     def _advance(self, problem: Problem, state: AdaptiveState, steps: Any) -> AdaptiveState:
-        form = standardise(problem, state.x)
+        whole = standardise(problem, state.x)
+        folding = fold(whole, state.x, state.iteration)
+        form = folding.form
         iteration, plan = state.iteration, _plan_of(state.iteration, form, state.x)
         if plan is None:
             iteration, (x, duals) = iterate(form, iteration, steps)
         elif plan.is_lean:
-            last = state.x, self._duals(problem, form, state)
+            last = state.x, folding.kept(self._duals(problem, whole, state))
             iteration, (x, duals) = lean.iterate(form, plan, iteration, last, steps)
         else:
             iteration, (x, duals) = inner_loop.iterate(form, plan, iteration, steps)
-        y = pack(problem, form.to_user(x, duals))
-        x = form.within_g(x, duals, state.iteration.steps.duals)
-        return AdaptiveState(x, y, iteration, state.scales, _own(form, duals))
+        steps = state.iteration.steps
+        duals = folding.completed(x, duals, steps.primal)
+        y = pack(problem, whole.to_user(x, duals))
+        x = whole.within_g(x, duals, steps.duals)
+        return AdaptiveState(x, y, iteration, state.scales, _own(whole, duals))
 
     def _start(self, problem: Problem, x: Tree, y: Any) -> AdaptiveState:
         form = standardise(problem, x)
         # A dualised f starts at 0 like the other duals, not at its steep gradient.
         pairs = zip(form.blocks, form.from_user(x, unpack(problem, y)), strict=True)
         duals = [dual if block.terms else tree.zeros(dual) for block, dual in pairs]
-        return _begin(problem, form, y, (x, duals), _metrics(form, x), schedule(form, x))
+        return _begin_anew(problem, form, y, (x, duals))
 
     def _resume(self, problem: Problem, state: State) -> AdaptiveState:
         x, y = state.x, state.y
-        form = standardise(problem, x)
-        point = (x, form.from_user(x, unpack(problem, y)))
-        if not (isinstance(state, AdaptiveState) and _suits(state.iteration, form, point)):
-            return _begin(problem, form, y, point, _metrics(form, x), schedule(form, x))
+        whole = standardise(problem, x)
+        point = (x, whole.from_user(x, unpack(problem, y)))
+        if not (isinstance(state, AdaptiveState) and _suits(state.iteration, whole, point)):
+            return _begin_anew(problem, whole, y, point)
         old = state.iteration
+        folding = fold(whole, x, old)
+        form = folding.form
         fits = [still_fits(*pair, x) for pair in zip(form.blocks, old.metrics, strict=True)]
         same = jnp.all(jnp.array(fits, bool))
         metrics = control.cond(batch_max(~same), lambda: _metrics(form, x), lambda: old.metrics)
-        fresh = _begin(problem, form, y, point, metrics, _plan_of(old, form, x))
+        fresh = _begin(problem, folding, y, point, metrics, _plan_of(old, form, x))
         new = fresh.iteration
         same &= tree.close(new.base, old.base)
         # A state that an earlier release stored has no scales to compare.
@@ -151,9 +158,11 @@ def _plan_of(iteration: Iteration, form: Form, x: Tree) -> Schedule | None:
     return plan if plan is not None and plan.began(iteration) else None
 
 
-def _suits(old: Iteration, form: Form, point: Point) -> bool:
+def _suits(old: Iteration, whole: Form, point: Point) -> bool:
     """Whether an iteration has the arrays to go on with this form, in the way that it began."""
-    x, plan = point[0], _plan_of(old, form, point[0])
+    x, folding = point[0], fold(whole, point[0], old)
+    form, point = folding.form, (x, folding.kept(point[1]))
+    plan = _plan_of(old, form, x)
     if plan is not None and plan.is_lean:
         point = x, plan.split(point[1])[0]
     elif (old.total is None) != form.primal.is_strongly_convex(x):
@@ -168,13 +177,23 @@ def _metrics(form: Form, x: Tree) -> list[Metric]:
     return [metric(block, x, form.primal.entrywise) for block in form.blocks]
 
 
+def _begin_anew(problem: Problem, whole: Form, y: Any, point: Point) -> AdaptiveState:
+    x, folding = point[0], fold(whole, point[0])
+    return _begin(problem, folding, y, point, _metrics(folding.form, x), schedule(folding.form, x))
+
+
 def _begin(
-    problem: Problem, form: Form, y: Any, point: Point, metrics: list[Metric], plan: Schedule | None
+    problem: Problem,
+    folding: Folding,
+    y: Any,
+    point: Point,
+    metrics: list[Metric],
+    plan: Schedule | None,
 ) -> AdaptiveState:
-    x, duals = point
-    dtype = tree.real_dtype(x)
-    scales = measure(form, x)
-    forces = {part: scale.force for part, scale in scales.of(form).items()}
+    (x, duals), whole, form = point, folding.whole, folding.form
+    point, dtype = (x, folding.kept(duals)), tree.real_dtype(x)
+    scales = measure(whole, x)
+    forces = {part: scale.force for part, scale in scales.of(whole).items()}
 
     def weight(block: Part, metric: Metric) -> jax.Array:
         """At a solution the forces balance, so none exceeds its own limit or all the others."""
@@ -195,4 +214,4 @@ def _begin(
     iteration = Iteration.begin(start, metrics, weights, base, average)
     if plan is not None and plan.is_lean:
         iteration = lean.begin(form, plan, iteration)
-    return AdaptiveState(x, y, iteration, scales, _own(form, duals))
+    return AdaptiveState(x, y, iteration, scales, _own(whole, duals))

@@ -1,0 +1,122 @@
+"""A function of an orthogonal transform, which the default method takes as its prox in x."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from jaxsplit._form.standard import standardise
+from jaxsplit.methods.default import adaptive, folding
+
+SHAPE = (16,)
+W, BLUR = js.Wavelet(SHAPE, "db2", 2), js.Convolution([0.2, 0.6, 0.2], SHAPE)
+B = np.random.default_rng(0).standard_normal(SHAPE).cumsum()
+
+
+def dense(operator):
+    return np.asarray(jax.vmap(operator)(jnp.eye(*SHAPE))).T
+
+
+def deblurring(*terms, g=None):
+    return js.Problem(js.LeastSquares(BLUR, B), g, list(terms))
+
+
+def minimiser(penalty, constraints=lambda x: []):
+    x = cp.Variable(SHAPE)
+    objective = cp.sum_squares(dense(BLUR) @ x - B) / 2 + penalty(x)
+    cp.Problem(cp.Minimize(objective), constraints(x)).solve(cp.CLARABEL)
+    return x.value
+
+
+def folded_block(problem, dtype=float):
+    x = jnp.zeros(SHAPE, dtype)
+    form = standardise(problem, x)
+    position = folding.fold(form, x).position
+    return None if position is None else form.blocks[position].terms
+
+
+@pytest.fixture
+def unfolded(monkeypatch):
+    """A solve that keeps every block, as 0.1.0 did."""
+
+    def solve(problem, **options):
+        class Unfolded(js.Adaptive):
+            pass
+
+        with monkeypatch.context() as patch:
+            patch.setattr(adaptive, "fold", lambda form, *_: folding.Folding(form, None))
+            return js.solve(problem, Unfolded(), **options)
+
+    return solve
+
+
+def test_only_a_free_prox_with_one_step_size_takes_a_transform():
+    sparsity, spectrum = js.Term(js.L1(), W), js.Term(js.Huber(), js.Fourier(SHAPE))
+    assert folded_block(deblurring(js.Term(js.L1(), js.Gradient(SHAPE)), sparsity)) == (1,)
+    assert folded_block(deblurring(spectrum, sparsity), complex) == (1,)
+    assert folded_block(deblurring(spectrum), complex) == (0,)
+    assert folded_block(deblurring(spectrum), float) is None
+    assert folded_block(deblurring(sparsity, g=js.NonNegative())) is None
+    assert folded_block(js.Problem(js.SquaredL2(B**2).shift(B), terms=[sparsity])) is None
+    assert folded_block(js.Problem(js.LeastSquares(dense(BLUR), B), terms=[sparsity])) is None
+
+
+def test_x_and_y_match_cvxpy_for_any_factor():
+    def solve(factor):
+        terms = js.Term(js.Huber(0.5).shift(B), factor * W), js.Term(js.L1(0.1), js.Gradient(SHAPE))
+        solution = js.solve(deblurring(*terms), js.Adaptive(), tol=1e-9)
+        return solution.x, solution.y[0], solution.converged
+
+    factors = [1.0, -30.0, 0.0]
+    for factor, x, y, converged in zip(factors, *jax.vmap(solve)(jnp.array(factors)), strict=True):
+        matrix = factor * dense(W)
+        expected = minimiser(
+            lambda x, M=matrix: cp.sum(cp.huber(M @ x - B, 0.5)) / 2 + cp.tv(x) / 10
+        )
+        assert converged
+        np.testing.assert_allclose(x, expected, atol=1e-5)
+        np.testing.assert_allclose(y, np.clip(matrix @ x - B, -0.5, 0.5), atol=1e-6)
+
+
+def test_a_constraint_is_met_or_found_infeasible():
+    def solve(least):
+        terms = js.Term(js.Box(-1, 1), W), js.Term(js.Box(least, np.inf), BLUR)
+        return js.solve(deblurring(*terms), js.Adaptive(), tol=1e-8)
+
+    expected = minimiser(lambda x: 0, lambda x: [cp.abs(dense(W) @ x) <= 1, dense(BLUR) @ x >= 0])
+    np.testing.assert_allclose(solve(0.0).x, expected, atol=1e-5)
+    with pytest.warns(js.ConvergenceWarning):
+        assert solve(10.0).status == js.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_complex_denoising_is_a_threshold_of_the_spectrum(dtype):
+    b = (1e4 * (B + 1j * B[::-1])).astype(dtype)
+    term = js.Term(js.L1(2e3), 2j * js.Fourier(SHAPE))
+    solution = js.solve(js.Problem(js.SquaredL2().shift(b), terms=[term]))
+    spectrum = np.fft.fft(b, norm="ortho")
+    expected = np.fft.ifft(spectrum * np.maximum(1 - 4e3 / np.abs(spectrum), 0), norm="ortho")
+    np.testing.assert_allclose(solution.x, expected, atol=1e6 * np.finfo(dtype).eps)
+
+
+def test_derivatives_of_x_and_y_match_finite_differences():
+    def result(p):
+        problem = deblurring(js.Term(js.L1(p[0]), p[1] * W))
+        solution = js.solve(problem, js.Adaptive(), tol=1e-12)
+        return jnp.concatenate([solution.x, solution.y[0]]) @ jnp.cos(jnp.arange(32))
+
+    p, h = np.array([0.2, 1.5]), 1e-5
+    expected = [(result(p + h * e) - result(p - h * e)) / (2 * h) for e in np.eye(2)]
+    np.testing.assert_allclose(jax.grad(result)(p), expected, rtol=1e-4)
+
+
+def test_it_saves_steps_and_a_state_without_it_goes_on(unfolded):
+    problem = deblurring(js.Term(js.L1(0.5), W))
+    solution, plain = js.solve(problem, js.Adaptive(), tol=1e-10), unfolded(problem, tol=1e-10)
+    assert solution.steps < plain.steps
+    begun = unfolded(problem, tol=0, max_steps=20).state
+    resumed = js.solve(problem, js.Adaptive(), state=begun, tol=1e-10)
+    assert resumed.state.iteration.count == 20 + resumed.steps
+    np.testing.assert_allclose(resumed.x, solution.x, atol=1e-8)
