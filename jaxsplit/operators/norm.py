@@ -1,6 +1,7 @@
 """Operator norms."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -140,13 +141,15 @@ def _top_ritz_pair(alphas: jax.Array, betas: jax.Array) -> tuple[jax.Array, jax.
     beside = jnp.where(alphas[1:] == 0, 0, betas[:-1])  # Steps that were not taken leave zeros.
     matrix = jnp.diag(alphas) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
 
+    # XLA would unroll a sum of products in full, which is slow to compile.
+    inner = functools.partial(jnp.vdot, precision="highest")
+
     def square(_: jax.Array, power: jax.Array) -> jax.Array:
-        power = tree.unit(power)  # Its square then has a trace of 1.
-        return jnp.matmul(power, power, precision="highest")
+        return tree.ratio(jnp.matmul(power, power, precision="highest"), inner(power, power))
 
     first = jax.lax.stop_gradient(tree.ratio(matrix, jnp.sum(alphas)))
     outer = control.fori_loop(0, jnp.finfo(matrix.dtype).nmant, square, first)
-    return jnp.sum(matrix * outer), tree.sqrt(outer[-1, -1])
+    return inner(matrix, outer), tree.sqrt(outer[-1, -1])
 
 
 def _log_growth(alphas: jax.Array, betas: jax.Array, margin: float) -> jax.Array:
