@@ -198,6 +198,10 @@ class Function(Node):
         """The indicator of the conjugate's domain, onto which its prox projects at step 0."""
         return indicator(y, self.prox_conjugate(y, 0.0), self.traits.entrywise)
 
+    def _ascend(self, y: Tree, step: Tree, B: Operator, x: Tree) -> Tree:
+        """prox_{step·h*}(y + step·Bx), the dual step of a primal-dual method."""
+        return self.prox_conjugate(tree.add_scaled(y, step, B(x)), step)
+
     def _scaled(self, factor: jax.Array) -> "Function":
         return Scaled(self, factor)
 

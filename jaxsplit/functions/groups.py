@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit._core import checks, tree
+from jaxsplit._core import checks, subclassing, tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import static
 from jaxsplit._core.tree import Structure, Tree
 from jaxsplit.functions._numerics import SHORT_SUM, ball_factor, squared, weighted, weighted_sum
 from jaxsplit.functions.penalties import Norm
 from jaxsplit.operators._axes import index_array
+from jaxsplit.operators.base import Operator
 
 
 class L21(Norm):
@@ -82,6 +84,22 @@ class L21(Norm):
             return self._shrunk(a, ball_factor(self._squares(a, w), w))
 
         return tree.entrywise(project, y, self.weight)
+
+    def _ascend(self, y: Tree, step: Tree, B: Operator, x: Tree) -> Tree:
+        """Differences are quicker taken twice, for the norms and for the result, than stored."""
+        is_stencil = B.traits.bandwidth is not None and not jax.tree.leaves(B)
+        is_stack = isinstance(y, jax.Array) and self.axis == (0,) and 0 < len(y) <= SHORT_SUM
+        is_overridden = subclassing.defines(self, L21, "prox_conjugate")
+        # Complex kernels are limited by their arithmetic, and not by memory.
+        if not (is_stencil and is_stack) or is_overridden or tree.is_complex(y):
+            return super()._ascend(y, step, B, x)
+
+        def factor(y: jax.Array, x: Tree) -> jax.Array:
+            slices = zip(jnp.unstack(y), jnp.unstack(B(x)), strict=True)
+            squares = functools.reduce(jnp.add, (squared(a + step * b) for a, b in slices))
+            return ball_factor(squares, self._fitted(y).weight)
+
+        return self._shrunk(y + step * B(x), computed_once(factor, y, x))
 
 
 class GroupLasso(Norm):

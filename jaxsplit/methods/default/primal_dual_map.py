@@ -107,7 +107,7 @@ def descend(form: Form, steps: Steps, point: Point) -> Tree:
 def ascend(form: Form, steps: Steps, y: list[Tree], x_bar: Tree) -> list[Tree]:
     """yᵢ⁺ = prox_{σᵢhᵢ*}(yᵢ + σᵢBᵢx̄), where x̄ = 2x⁺ − x."""
     return [
-        tree.in_space(block.h.prox_conjugate(tree.add_scaled(v, sigma, block.B(x_bar)), sigma), v)
+        tree.in_space(block.h._ascend(v, sigma, block.B, x_bar), v)
         for block, v, sigma in zip(form.blocks, y, steps.duals, strict=True)
     ]
 
