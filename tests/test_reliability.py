@@ -121,6 +121,19 @@ def test_late_changes_of_the_steps_depend_on_neither_tol_nor_a_pause():
 
 
 @pytest.mark.slow
+def test_the_weights_do_not_fall_where_a_gradient_step_limits_x():
+    rng, shape = np.random.default_rng(0), (32, 32)
+    blur = js.Convolution(np.ones((5, 5)) / 25, shape)
+    b = blur(ct.shepp_logan(32)) + 0.01 * rng.standard_normal(shape)
+    terms = [js.Term(js.L21(3e-4), js.Gradient(shape))]
+    smooth = js.Smooth(lambda x: ((blur(x) - b) ** 2).sum() / 2, lipschitz=1.0)
+    problem = js.Problem(smooth, terms=terms)
+    solution = js.solve(problem, js.Adaptive(), max_steps=10_000)
+    exact = js.solve(js.Problem(js.LeastSquares(blur, b), terms=terms), tol=1e-8)
+    assert solution.converged
+    np.testing.assert_allclose(problem.value(solution.x), problem.value(exact.x), rtol=1e-6)
+
+
 def test_the_weights_stay_down_once_the_duals_have_passed():
     A = ct.ParallelBeam((64, 64), np.linspace(0, np.pi, 16, endpoint=False), 64)
     readings = A(ct.shepp_logan(64)) + np.random.default_rng(1).normal(0, 0.1, (16, 64))

@@ -199,8 +199,7 @@ def _begin(
         """At a solution the forces balance, so none exceeds its own limit or all the others."""
         others = sum(force for part, force in forces.items() if part is not block)
         force = smallest_positive(forces[block], jnp.asarray(others, dtype))
-        columns = tree.total(metric.columns) / tree.size(metric.columns)
-        return jnp.where(force > 0, force, 1) / (scales.length * columns)
+        return jnp.where(force > 0, force, 1) / (scales.length * metric.mean_column)
 
     weights = jnp.array(list(map(weight, form.blocks, metrics)), dtype)
     if not isinstance(problem.f, Assumed):

@@ -118,7 +118,7 @@ def _reweigh(form: Form, plan: Schedule, state: Iteration, point: Point, move: S
 def _within_range(plan: Schedule, state: Iteration, weights: jax.Array) -> jax.Array:
     costly = jnp.array(plan.costly)
     outer = jnp.clip(weights, *(factor * state.first_weights for factor in _OUTER_RANGE))
-    columns = jnp.stack([tree.total(m.columns) / tree.size(m.columns) for m in state.metrics])
+    columns = jnp.stack([metric.mean_column for metric in state.metrics])
     rest = state.base + jnp.sum(outer * columns, where=costly)
     even = rest / (columns * plan.costly.count(False))
     return jnp.where(costly, outer, jnp.clip(weights, *(factor * even for factor in _INNER_RANGE)))

@@ -34,6 +34,11 @@ class Metric(Node):
     columns: Tree
     signature: jax.Array
 
+    @property
+    def mean_column(self) -> jax.Array:
+        """What a weight of 1 adds to 1/τ, in the mean."""
+        return tree.total(self.columns) / tree.size(self.columns)
+
 
 def is_costly(block: Part, x: Tree) -> bool:
     """Whether a product with the block costs far more than a pass over x."""

@@ -258,7 +258,11 @@ def balance_residuals(state: Iteration, errors: Errors) -> Iteration:
     passes = jnp.maximum(primal, dual) < DEFAULT_TOL[dtype]
     acts = (lags | jnp.isfinite(state.ceiling)) & jnp.isfinite(primal + dual)
     dual, primal = tree.select(acts, (dual, primal), (1, 1))
-    balanced = _moved(state, _BALANCING_PACE * jnp.log(dual / primal) / 2)
+    change = _BALANCING_PACE * jnp.log(dual / primal) / 2
+    # Where a gradient step limits τ, lower weights would freeze the duals and do nothing for x.
+    of_blocks = sum(state.weights[i] * each.mean_column for i, each in enumerate(state.metrics))
+    share = of_blocks / (of_blocks + state.base)
+    balanced = _moved(state, jnp.maximum(change, share * change))
     ceiling = jnp.where(acts, jnp.sum(balanced / state.first_weights), state.ceiling)
     return state._replace(
         weights=jnp.where(acts, jnp.minimum(balanced, state.weights), state.weights),
