@@ -1,13 +1,12 @@
 """A sweep over a parameter, one solve after another."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsplit._core import tree
+from jaxsplit._core import checks, tree
 from jaxsplit._core.closure import Closure
 from jaxsplit._core.tree import Tree
 from jaxsplit._core.xla import bounded_jit, quick_compilation, runs_now
@@ -85,9 +84,8 @@ def solve_path(
     if tree.is_concrete(solutions.status) and options.get("tol") != 0:
         failed = np.flatnonzero(np.asarray(solutions.status) != Status.CONVERGED)
         if failed.size:
-            warnings.warn(
+            checks.warn(
                 f"The solves at positions {failed.tolist()} did not converge. See `status`.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
     return solutions._replace(state=last)

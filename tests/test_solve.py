@@ -22,8 +22,9 @@ def fused(b=B, weight=0.5, matrix=A):
 
 
 def solve_unconverged(problem, status, *args, **options):
-    with pytest.warns(js.ConvergenceWarning, match=status.name):
+    with pytest.warns(js.ConvergenceWarning, match=status.name) as caught:
         solution = js.solve(problem, *args, **options)
+    assert caught[0].filename == __file__
     assert solution.status == status
     assert not solution.converged
     return solution

@@ -1,8 +1,10 @@
 """Checks of constructor arguments."""
 
 import contextlib
+import inspect
 import math
 import operator
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +17,15 @@ from jaxsplit._core.node import Node, brief
 from jaxsplit._core.tree import Structure, Tree
 
 _MOST_AXES = 64  # NumPy's limit.
+_OWN_FRAMES = "jaxsplit", "contextlib"  # A context manager that decorates has a frame too.
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the library, however deep the call has gone."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:

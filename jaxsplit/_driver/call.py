@@ -1,6 +1,5 @@
 """One call of `solve`: its checked options, the method that they imply, and its warnings."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -124,11 +123,10 @@ def conclude(solution: Solution, limits: Limits) -> Solution:
         advice = _ADVICE[status]
         if status == Status.STALLED and solution.residual.dtype == np.float32:
             advice += " Float64 data, with `jax_enable_x64`, would go further."
-        warnings.warn(
+        checks.warn(
             f"The solve ended with status {status.name} after {solution.steps} steps, with "
             f"residual {solution.residual:.2g} against tol {limits.tol:.2g}. {advice}",
             ConvergenceWarning,
-            stacklevel=4,
         )
     if limits.history is None:
         return solution

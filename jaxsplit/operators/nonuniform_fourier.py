@@ -1,7 +1,6 @@
 """The Fourier transform at arbitrary frequencies, by interpolation on an oversampled FFT."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -130,10 +129,9 @@ def _checked(points: Any, ndim: int) -> Any:
     if not np.isfinite(points).all():
         raise ValueError(f"{name} must be finite.")
     if (reach := np.abs(points).max()) > 1:
-        warnings.warn(
+        checks.warn(
             f"{name} reach {reach:.3g}, but are in cycles per pixel, and so repeat beyond ±0.5. "
-            "Divide radians by 2π, and cycles per image by the shape.",
-            stacklevel=3,
+            "Divide radians by 2π, and cycles per image by the shape."
         )
     return points
 

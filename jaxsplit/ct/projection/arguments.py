@@ -1,21 +1,11 @@
 """Checks of the numbers that describe a scan."""
 
-import inspect
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsplit._core import checks
-
-
-def warn(message: str) -> None:
-    """Warn at the line that builds the projector."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def _concrete(value: Any, name: str) -> np.ndarray:
@@ -83,7 +73,7 @@ def angles(value: Any) -> tuple[float, ...]:
     golden = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
     is_golden = np.isclose(steps[:, None], golden, rtol=1e-3).all(axis=0).any()
     if np.abs(radians).max() > 4 * np.pi + 1e-3 and not is_golden:
-        warn(
+        checks.warn(
             f"angles run from {radians.min():g} to {radians.max():g}, which looks like degrees, "
             "but they are read as radians. Convert them with `np.deg2rad`; if they are radians, "
             "reduce them modulo 2π."

@@ -80,7 +80,7 @@ class Geometry:
                 "Give spacing as a length along the arc, in the unit of source_detector."
             )
         if detector < origin:
-            arguments.warn(
+            checks.warn(
                 f"source_detector ({detector:g}) is less than source_origin ({origin:g}). "
                 "It is measured from the source, not from the centre of rotation."
             )
