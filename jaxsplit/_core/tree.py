@@ -101,6 +101,11 @@ def shapes(tree: Tree) -> Any:
     return jax.tree.map(lambda leaf: tuple(leaf.shape), tree)
 
 
+def is_scalar(value: Any) -> bool:
+    """Whether it is one number, as opposed to an array with axes, a tree or None."""
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
 def size(tree: Tree) -> int:
     """The number of entries."""
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))

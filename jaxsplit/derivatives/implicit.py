@@ -23,7 +23,7 @@ from jaxsplit.derivatives._linearised import curvature, solve_model
 from jaxsplit.functions.denoiser import holds_denoiser
 from jaxsplit.methods.backtracking import BacktrackingState, assuming, with_backtracking
 from jaxsplit.methods.default import choice
-from jaxsplit.methods.default.adaptive import Adaptive, AdaptiveState
+from jaxsplit.methods.default.adaptive import Adaptive, AdaptiveState, Unfolded
 from jaxsplit.methods.default.folding import Folding, fold
 from jaxsplit.methods.default.primal_dual_map import Point, Steps, ascend, descend
 from jaxsplit.methods.default.restarts import Iteration
@@ -134,11 +134,15 @@ def _tangents(
 ) -> dict[str, Tree]:
     """How the minimiser and its duals move as the parameters of `fill(at)` move `along`."""
     problem = fill(at)
-    x = solution.x
-    iteration = _iteration(*jax.lax.stop_gradient((problem, solution.state)))
-    folding = fold(standardise(problem, x), x, iteration)
+    x, state, method = solution.x, solution.state, Adaptive()
+    whole = standardise(problem, x)
+    factorises = run.plan is not None and choice.can_factorise_model(whole, x)
+    if factorises and fold(whole, x).position is not None:  # Its prox would hide the bands.
+        state, method = State(x, solution.y), Unfolded()
+    iteration = _iteration(method, *jax.lax.stop_gradient((problem, state)))
+    folding = fold(whole, x, iteration)
     form = folding.form
-    point = (x, folding.kept(folding.whole.from_user(x, unpack(problem, solution.y))))
+    point = (x, folding.kept(whole.from_user(x, unpack(problem, solution.y))))
 
     def folded(moving: Tree) -> Folding:
         return folding._replace(whole=standardise(fill(moving), x))
@@ -152,17 +156,23 @@ def _tangents(
         moved = folded(moving)
         return moved.whole.to_user(point[0], moved.completed(*point, iteration.steps.primal))
 
-    model = _model(form, point, iteration, solution, run, adjoint)
+    model = _model(form, point, iteration, solution, run.limits, adjoint, factorises)
     move = _solve_linearised(form, iteration.steps, conditions, (at, point), along, model)
     dy = jax.jvp(to_user, (at, point), (along, move))[1]
     return {"x": move[0], "y": pack(problem, dy)}
 
 
 def _model(
-    form: Form, point: Point, iteration: Iteration, solution: Solution, run: Run, adjoint: Implicit
+    form: Form,
+    point: Point,
+    iteration: Iteration,
+    solution: Solution,
+    limits: Limits,
+    adjoint: Implicit,
+    factorises: bool,
 ) -> Model:
     """Solve the second-order model by a factorisation where the solve used one, or by steps."""
-    keep_going, required = _stopping(adjoint, run.limits, solution, iteration)
+    keep_going, required = _stopping(adjoint, limits, solution, iteration)
 
     def by_steps(right: Point, derivative: Callable[[Point], Tree], wanted: Any) -> Any:
         answer, watch, error = solve_model(
@@ -179,7 +189,7 @@ def _model(
         return answer, tree.select(error <= required, derivative(answer), watch.settled(required))
 
     def model(right: Point, derivative: Callable[[Point], Tree]) -> tuple[Point, Tree]:
-        if run.plan is None or not choice.can_factorise_model(form, point[0]):
+        if not factorises:
             return by_steps(right, derivative, True)
         answer, error = solve_factorised(form, iteration.steps, point, right)
         solved = is_usable(solution.status) & (error <= jnp.minimum(required, _FACTORISED))
@@ -229,14 +239,14 @@ def _warn(adjoint: Implicit, condition: jax.Array, message: str, figure: jax.Arr
     control.cond(batch_max(condition), lambda: jax.debug.callback(issue, worst), lambda: None)
 
 
-def _iteration(problem: Problem, state: State) -> Iteration:
+def _iteration(method: Adaptive, problem: Problem, state: State) -> Iteration:
     """The default method's step sizes for this problem: its own, if it found the solution."""
     if isinstance(state, BacktrackingState):
         problem, state = assuming(problem, state.constant), state.inner
     if isinstance(state, AdaptiveState):
         return state.iteration
-    method = with_backtracking(Adaptive(), problem, state.x, replay=False)
-    return _iteration(problem, method._resume(problem, State(state.x, state.y)))
+    wrapped = with_backtracking(method, problem, state.x, replay=False)
+    return _iteration(method, problem, wrapped._resume(problem, State(state.x, state.y)))
 
 
 def _moving_part(

@@ -108,6 +108,11 @@ class Operator(Node):
         """(a, b) if row i touches only the columns i + a to i + b. These carry through algebra."""
         return None
 
+    @property
+    def _row_squares(self) -> Tree:
+        """The diagonal of BB*, a scalar or a tree, if the rows are known to be orthogonal."""
+        return 1.0 if self.traits.unitary else None
+
     def _bind(self) -> Self:
         """The same map with whatever it derives from its leaves computed, ready for a loop."""
         return jax.tree.map(
@@ -355,6 +360,11 @@ class Multiple(Operator):
     def _diagonals(self) -> tuple[int, int] | None:
         return self.B._diagonals
 
+    @property
+    def _row_squares(self) -> Tree:
+        inner = self.B._row_squares
+        return None if inner is None else tree.scale(jnp.abs(self.factor) ** 2, inner)
+
     def whitening(self) -> tuple[Operator, jax.Array] | None:
         return self.B.whitening()
 
@@ -414,6 +424,11 @@ class Composition(Operator):
     def _diagonals(self) -> tuple[int, int] | None:
         outer, inner = self.outer._diagonals, self.inner._diagonals
         return outer and inner and (outer[0] + inner[0], outer[1] + inner[1])
+
+    @property
+    def _row_squares(self) -> Tree:
+        outer, inner = self.outer._row_squares, self.inner._row_squares
+        return tree.scale(inner, outer) if outer is not None and tree.is_scalar(inner) else None
 
     def __repr__(self) -> str:
         return f"({self.outer!r} @ {self.inner!r})"

@@ -97,6 +97,10 @@ class Diagonal(Operator):
     def _diagonals(self) -> tuple[int, int] | None:
         return (0, 0) if tree.shapes(self.in_structure) == tree.shapes(self.out_structure) else None
 
+    @property
+    def _row_squares(self) -> Tree:
+        return self._diagonals and jax.tree.map(lambda w: jnp.abs(1.0 * w) ** 2, self.weights)
+
 
 class Mask(Diagonal):
     """Keep the entries where `mask` is true, and set the rest to 0. The shape does not change.
@@ -199,6 +203,10 @@ class Selection(Operator):
 
     def magnitudes(self, power: int) -> Operator:
         return self
+
+    @property
+    def _row_squares(self) -> Tree:
+        return 1.0 if self.readers is not None and len(self.readers) == 1 else None
 
 
 def _readers(indices: jax.Array, size: int) -> jax.Array | None:

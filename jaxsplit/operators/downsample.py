@@ -68,5 +68,9 @@ class Downsample(Operator):
         return math.prod(self.factor) ** -0.5 if self.average else 1.0
 
     @property
+    def _row_squares(self) -> float:
+        return self.norm_bound() ** 2
+
+    @property
     def _axes(self) -> list[tuple[int, int]]:
         return list(zip(self.shape, self.factor, strict=True))

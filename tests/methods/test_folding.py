@@ -1,4 +1,4 @@
-"""A function of an orthogonal transform, which the default method takes as its prox in x."""
+"""A function of an operator with orthogonal rows, which the default method takes as its prox."""
 
 import cvxpy as cp
 import jax
@@ -8,11 +8,13 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit._form.standard import standardise
-from jaxsplit.methods.default import adaptive, folding
+from jaxsplit.methods.default import folding
+from jaxsplit.methods.default.adaptive import Unfolded
 
 SHAPE = (16,)
 W, BLUR = js.Wavelet(SHAPE, "db2", 2), js.Convolution([0.2, 0.6, 0.2], SHAPE)
 B = np.random.default_rng(0).standard_normal(SHAPE).cumsum()
+KEEP, TV = np.arange(16) % 3 > 0, js.Term(js.L1(0.1), js.Gradient(SHAPE))
 
 
 def dense(operator):
@@ -37,24 +39,9 @@ def folded_block(problem, dtype=float):
     return None if position is None else form.blocks[position].terms
 
 
-@pytest.fixture
-def unfolded(monkeypatch):
-    """A solve that keeps every block, as 0.1.0 did."""
-
-    def solve(problem, **options):
-        class Unfolded(js.Adaptive):
-            pass
-
-        with monkeypatch.context() as patch:
-            patch.setattr(adaptive, "fold", lambda form, *_: folding.Folding(form, None))
-            return js.solve(problem, Unfolded(), **options)
-
-    return solve
-
-
 def test_only_a_free_prox_with_one_step_size_takes_a_transform():
     sparsity, spectrum = js.Term(js.L1(), W), js.Term(js.Huber(), js.Fourier(SHAPE))
-    assert folded_block(deblurring(js.Term(js.L1(), js.Gradient(SHAPE)), sparsity)) == (1,)
+    assert folded_block(deblurring(TV, sparsity)) == (1,)
     assert folded_block(deblurring(spectrum, sparsity), complex) == (1,)
     assert folded_block(deblurring(spectrum), complex) == (0,)
     assert folded_block(deblurring(spectrum), float) is None
@@ -63,9 +50,63 @@ def test_only_a_free_prox_with_one_step_size_takes_a_transform():
     assert folded_block(js.Problem(js.LeastSquares(dense(BLUR), B), terms=[sparsity])) is None
 
 
+def test_a_weighting_is_folded_only_if_its_empty_rows_and_the_other_blocks_allow():
+    def block(h, B, other=TV):
+        return folded_block(js.Problem(terms=[js.Term(h, B), other]))
+
+    assert block(js.Huber(), js.Mask(KEEP)) == block(js.L1(), js.Selection(KEEP)) == (0,)
+    assert block(js.L1(), js.Mask(KEEP)) is None
+    assert block(js.L2Ball(), js.Mask(KEEP)) is None
+    assert block(js.L1(), js.Selection([0, 0], SHAPE)) is None
+    assert block(js.Huber(), js.Mask(KEEP), js.Term(js.L2(), js.Diagonal(B))) is None
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rows_of_any_size_get_their_dual(dtype):
+    weights, b = (
+        (KEEP * np.geomspace(1e-5, 3, 16) ** (np.arange(16) % 2)).astype(dtype),
+        B.astype(dtype),
+    )
+    fit = js.Term(js.SquaredL2().shift(b), js.Diagonal(weights))
+    solution = js.solve(js.Problem(terms=[fit, TV]), js.Adaptive())
+    x = cp.Variable(SHAPE)
+    objective = cp.sum_squares(cp.multiply(weights, x) - b) / 2 + cp.tv(x) / 10
+    least = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+    x.value = np.asarray(solution.x, float)
+    np.testing.assert_allclose(objective.value, least, rtol=1e-5)
+    np.testing.assert_allclose(solution.y[0], weights * solution.x - b, atol=1e-4)
+
+
+def test_samples_are_met_exactly_unless_an_empty_row_cannot_be():
+    def solve(samples):
+        terms = [js.Term(js.Equals(samples), js.Mask(KEEP)), TV]
+        return js.solve(js.Problem(terms=terms), js.Adaptive())
+
+    x = solve(KEEP * B).x
+    np.testing.assert_allclose(x[KEEP], B[KEEP], rtol=1e-14)
+    np.testing.assert_allclose(np.abs(np.diff(x)).sum(), np.abs(np.diff(B[KEEP])).sum(), rtol=1e-5)
+    with pytest.warns(js.ConvergenceWarning):
+        assert solve(B).status == js.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_long_weighted_trend_is_still_factorised():
+    rng = np.random.default_rng(0)
+    b, w = rng.standard_normal(20_000).cumsum(), rng.uniform(0.1, 1, 20_000)
+
+    def misfit(weight):
+        kinks = js.Term(js.L1(weight), js.Difference(b.shape, order=2))
+        problem = js.Problem(js.LeastSquares(js.Diagonal(w), w * b), terms=[kinks])
+        x = js.solve(problem, tol=1e-9, adjoint=js.Implicit(max_steps=20)).x
+        return jnp.sum((x - b) ** 2)
+
+    expected = (misfit(10.001) - misfit(9.999)) / 0.002
+    np.testing.assert_allclose(jax.grad(misfit)(10.0), expected, rtol=1e-2)
+
+
 def test_x_and_y_match_cvxpy_for_any_factor():
     def solve(factor):
-        terms = js.Term(js.Huber(0.5).shift(B), factor * W), js.Term(js.L1(0.1), js.Gradient(SHAPE))
+        terms = js.Term(js.Huber(0.5).shift(B), factor * W), TV
         solution = js.solve(deblurring(*terms), js.Adaptive(), tol=1e-9)
         return solution.x, solution.y[0], solution.converged
 
@@ -112,11 +153,11 @@ def test_derivatives_of_x_and_y_match_finite_differences():
     np.testing.assert_allclose(jax.grad(result)(p), expected, rtol=1e-4)
 
 
-def test_it_saves_steps_and_a_state_without_it_goes_on(unfolded):
+def test_it_saves_steps_and_a_state_without_it_goes_on():
     problem = deblurring(js.Term(js.L1(0.5), W))
-    solution, plain = js.solve(problem, js.Adaptive(), tol=1e-10), unfolded(problem, tol=1e-10)
+    solution, plain = (js.solve(problem, m, tol=1e-10) for m in (js.Adaptive(), Unfolded()))
     assert solution.steps < plain.steps
-    begun = unfolded(problem, tol=0, max_steps=20).state
+    begun = js.solve(problem, Unfolded(), tol=0, max_steps=20).state
     resumed = js.solve(problem, js.Adaptive(), state=begun, tol=1e-10)
     assert resumed.state.iteration.count == 20 + resumed.steps
     np.testing.assert_allclose(resumed.x, solution.x, atol=1e-8)

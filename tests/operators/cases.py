@@ -130,6 +130,10 @@ CASES = {
     "multiple": Case(lambda: -3 * js.Gradient(SHAPE), lambda x: -3 * gradient(x)),
     "Diagonal": Case(lambda: js.Diagonal({"u": M, "v": Z}), lambda x: [M * x["u"], Z * x["v"]]),
     "Diagonal, broadcast": Case(lambda: js.Diagonal(COILS, SHAPE), lambda x: COILS * x),
+    "sampled spectrum": Case(
+        lambda: js.Mask(KEEP) @ (2j * js.Fourier(SHAPE)),
+        lambda x: 2j * KEEP * np.fft.fftn(x, norm="ortho"),
+    ),
     "Mask": Case(lambda: js.Mask(KEEP), lambda x: KEEP * x),
     "Mask, broadcast": Case(lambda: js.Mask(KEEP[0] * 1, SHAPE), lambda x: KEEP[0] * x),
     "Selection, booleans": Case(lambda: js.Selection(KEEP), lambda x: x[KEEP]),

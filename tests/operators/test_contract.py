@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
+from jaxsplit._core.tree import scale
 from tests.operators.cases import CASES
 
 every_operator = pytest.mark.parametrize("name", CASES)
@@ -122,6 +123,15 @@ def test_what_claims_to_be_unitary_is(name):
     if B.traits.unitary:
         assert_allclose(truth.conj().T @ truth, np.eye(truth.shape[1]), atol=1e-12)
         assert_allclose(truth @ truth.conj().T, np.eye(truth.shape[0]), atol=1e-12)
+
+
+@every_operator
+def test_rows_that_are_said_to_be_orthogonal_are(name):
+    B, truth, _, _ = measure(name)
+    if B._row_squares is not None:
+        ones = arrange(np.ones(len(truth)), B.out_structure)
+        diagonal = flat(scale(B._row_squares, ones))
+        assert_allclose(truth @ truth.conj().T, np.diag(diagonal), atol=1e-12)
 
 
 def test_a_unitary_factor_keeps_the_norm_in_closed_form():

@@ -68,6 +68,7 @@ class Adaptive(Method):
 
     _period: ClassVar[int] = PERIOD
     _early_pauses: ClassVar[tuple[int, ...]] = EARLY_RESTARTS
+    _folds: ClassVar[bool] = True
 
     def step(self, problem: Problem, state: AdaptiveState) -> AdaptiveState:
         """One step."""
@@ -96,14 +97,14 @@ class Adaptive(Method):
         # A dualised f starts at 0 like the other duals, not at its steep gradient.
         pairs = zip(form.blocks, form.from_user(x, unpack(problem, y)), strict=True)
         duals = [dual if block.terms else tree.zeros(dual) for block, dual in pairs]
-        return _begin_anew(problem, form, y, (x, duals))
+        return self._begin_anew(problem, form, y, (x, duals))
 
     def _resume(self, problem: Problem, state: State) -> AdaptiveState:
         x, y = state.x, state.y
         whole = standardise(problem, x)
         point = (x, whole.from_user(x, unpack(problem, y)))
         if not (isinstance(state, AdaptiveState) and _suits(state.iteration, whole, point)):
-            return _begin_anew(problem, whole, y, point)
+            return self._begin_anew(problem, whole, y, point)
         old = state.iteration
         folding = fold(whole, x, old)
         form = folding.form
@@ -122,6 +123,11 @@ class Adaptive(Method):
             same &= tree.close(part.length, before.length) & tree.close(part.force, before.force)
         new = new._replace(weights=new.weights * old.carried_over)
         return tree.select(same, state, fresh._replace(iteration=new))
+
+    def _begin_anew(self, problem: Problem, whole: Form, y: Any, point: Point) -> AdaptiveState:
+        folding = fold(whole, point[0]) if self._folds else Folding(whole, None)
+        form, x = folding.form, point[0]
+        return _begin(problem, folding, y, point, _metrics(form, x), schedule(form, x))
 
     def _smooth_part(self, problem: Problem, x: Tree) -> Function | None:
         return standardise(problem, x).smooth_function
@@ -143,6 +149,12 @@ class Adaptive(Method):
         own = iter(state.own_duals)
         pairs = zip(form.blocks, super()._duals(problem, form, state), strict=True)
         return [dual if block.terms else next(own) for block, dual in pairs]
+
+
+class Unfolded(Adaptive):
+    """`Adaptive` with a dual step for every block of the standard form."""
+
+    _folds: ClassVar[bool] = False
 
 
 def _own(form: Form, duals: list[Tree]) -> list[Tree]:
@@ -175,11 +187,6 @@ def _suits(old: Iteration, whole: Form, point: Point) -> bool:
 
 def _metrics(form: Form, x: Tree) -> list[Metric]:
     return [metric(block, x, form.primal.entrywise) for block in form.blocks]
-
-
-def _begin_anew(problem: Problem, whole: Form, y: Any, point: Point) -> AdaptiveState:
-    x, folding = point[0], fold(whole, point[0])
-    return _begin(problem, folding, y, point, _metrics(folding.form, x), schedule(folding.form, x))
 
 
 def _begin(

@@ -1,8 +1,8 @@
-"""A function of an orthogonal transform, such as a wavelet penalty, as the prox in x.
+"""A function of an operator with orthogonal rows, such as a wavelet or a mask, as the prox in x.
 
-If BB* = c²I, the prox of h(Bx) at v is v − τB*y, with y = prox_{σh*}(σBv) and σ = 1/τc². That takes
-the same two products as a dual step, but is exact. Only the steps use it. To the stopping rule the
-part is still a block, whose dual is found after each pass.
+If BB* is a diagonal D, the prox of h(Bx) at v is v − τB*y, with y = prox_{σh*}(σBv) and σ = 1/τD.
+That takes the same two products as a dual step, but is exact. Only the steps use it. To the
+stopping rule the part is still a block, whose dual is found after each pass.
 """
 
 from typing import NamedTuple, TypeVar
@@ -23,8 +23,8 @@ from jaxsplit.operators.base import Identity
 Item = TypeVar("Item")
 
 
-class _OfTransform(Function):
-    """h(Bx), for a block whose B is a multiple of a unitary operator."""
+class _Folded(Function):
+    """h(Bx), for a block whose B has orthogonal rows."""
 
     block: Part
 
@@ -36,9 +36,17 @@ class _OfTransform(Function):
 
     def dual(self, x: Tree, step: jax.Array) -> Tree:
         """The subgradient of h that belongs to the prox at x."""
-        factor = 1 if self.block.factor is None else jnp.abs(self.block.factor)
-        sigma = tree.ratio(1.0, step * factor**2, HUGE_STEP)
-        return self.block.h.prox_conjugate(tree.scale(sigma, self.block.B(x)), sigma)
+        h, image = self.block.h, self.block.B(x)
+        inverse = tree.cast(tree.scale(step, self.block.B._row_squares), step.dtype)
+        is_empty = jax.tree.map(lambda a: a < jnp.finfo(a.dtype).tiny ** 0.5, inverse)
+        # An empty row takes a subgradient at 0, which a step without end would find.
+        stand_in = step if h.is_smooth else 1 / HUGE_STEP
+        sigma = jax.tree.map(lambda e, a: 1 / jnp.where(e, stand_in, a), is_empty, inverse)
+        y = h.prox_conjugate(tree.scale(sigma, image), sigma)
+        if not h.is_smooth:
+            return y
+        slope = h.grad(tree.entrywise(lambda a, e: jnp.where(e, a, 0), image, is_empty))
+        return tree.entrywise(lambda a, e, b: jnp.where(e, b, a), y, is_empty, slope)
 
 
 class Folding(NamedTuple):
@@ -52,7 +60,7 @@ class Folding(NamedTuple):
         """The form that is iterated."""
         if self.position is None:
             return self.whole
-        g = Part(_OfTransform(self.whole.blocks[self.position]), Identity())
+        g = Part(_Folded(self.whole.blocks[self.position]), Identity())
         primal = self.whole.primal._replace(g=g)
         return self.whole._replace(primal=primal, blocks=self.kept(self.whole.blocks))
 
@@ -65,34 +73,44 @@ class Folding(NamedTuple):
         if self.position is None:
             return duals
         moved = tree.add_scaled(x, step, self.form.slope_of_g(x, duals))
-        own = _OfTransform(self.whole.blocks[self.position]).dual(moved, step)
+        own = _Folded(self.whole.blocks[self.position]).dual(moved, step)
         return [*duals[: self.position], own, *duals[self.position :]]
 
 
 def fold(form: Form, x: Tree, began: Iteration | None = None) -> Folding:
     """The folding for a new iteration, or for one that is to go on in the way that it `began`."""
-    positions = [i for i, block in enumerate(form.blocks) if _is_onto(block, x)]
     began_whole = began is not None and len(began.metrics) == len(form.blocks)
-    if not positions or began_whole or not _takes_any_prox(form, x):
+    if began_whole or form.primal.g is not None or form.dualised_g is not None:
         return Folding(form, None)
-    # The dual of a smooth h converges quickly as it is.
-    return Folding(form, min(positions, key=lambda i: form.blocks[i].h.is_smooth))
+    functions = {i: block.h for i, block in enumerate(form.blocks) if _has_prox(block, x)}
+    if not functions or not _needs_one_step_size(form, x) or _is_lean(form, x):
+        return Folding(form, None)
+    # A constraint gains the most. The dual of a smooth h converges quickly as it is.
+    best = min(functions, key=lambda i: (functions[i].is_smooth, functions[i].traits.finite))
+    return Folding(form, best)
 
 
-def _is_onto(block: Part, x: Tree) -> bool:
-    """Whether BB* is a multiple of the identity, which it is not from real x to complex Bx."""
-    if not block.operator.traits.unitary:
+def _has_prox(block: Part, x: Tree) -> bool:
+    h, squares = block.h, jax.eval_shape(lambda: block.B._row_squares)
+    if squares is None:
         return False
+    # Some rows may be empty, and only a gradient or a projection gives an accurate dual there.
+    if not (
+        tree.is_scalar(squares) or (h.traits.entrywise and (h.is_smooth or h.traits.indicator))
+    ):
+        return False
+    # From real x to complex Bx, the adjoint drops a part, and the rows are no longer orthogonal.
     is_complex = all(map(tree.is_complex, jax.tree.leaves(x)))
     return is_complex or not tree.is_complex(jax.eval_shape(block.B, x))
 
 
-def _takes_any_prox(form: Form, x: Tree) -> bool:
-    """Whether the prox in x is free, and one step size for all unknowns will do."""
-    if form.primal.g is not None or form.dualised_g is not None:
-        return False
-    if needs_entrywise_steps(form.blocks) or not form.primal.has_scalar_weights(x):
-        return False
-    # Those many inner steps are as good as the exact prox, and their state is smaller.
+def _needs_one_step_size(form: Form, x: Tree) -> bool:
+    """Several uneven blocks may mean that the unknowns are in different units."""
+    is_even = sum(not block.is_even for block in form.blocks) <= 1
+    return is_even and not needs_entrywise_steps(form.blocks) and form.primal.has_scalar_weights(x)
+
+
+def _is_lean(form: Form, x: Tree) -> bool:
+    """Those many inner steps are as good as the exact prox, and their state is smaller."""
     plan = schedule(form, x)
-    return plan is None or not plan.is_lean
+    return plan is not None and plan.is_lean
