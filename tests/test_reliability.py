@@ -72,6 +72,17 @@ def test_rounding_excuses_nothing_while_the_objective_falls(uneven):
     assert np.sum((A @ np.asarray(solution.x) - b) ** 2) < 1.0001 * np.linalg.lstsq(A, b)[1]
 
 
+def test_a_large_force_on_one_unknown_does_not_hide_the_wrong_duals_of_others():
+    """In the unit that a tiny weight gives its unknown, TV pulls 1e10 times harder."""
+    index, b = np.arange(16), np.random.default_rng(0).standard_normal(16).cumsum()
+    weights = (index % 3 > 0) * np.geomspace(1e-20, 3, 16) ** (index % 2)
+    tv = js.Term(js.L1(0.1), js.Gradient(16))
+    problem = js.Problem(js.LeastSquares(js.Diagonal(weights), weights * b), terms=[tv])
+    exact = js.solve(js.Problem(js.SquaredL2(weights**2).shift(b), terms=[tv]), tol=1e-10)
+    solution = js.solve(problem, js.Adaptive())
+    np.testing.assert_allclose(problem.value(solution.x), problem.value(exact.x), rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_residual_that_rises_after_a_restart_is_not_taken_for_a_stall():
     A = ct.ParallelBeam((64, 64), np.linspace(0, np.pi, 24, endpoint=False), bins=64)
@@ -120,7 +131,6 @@ def test_late_changes_of_the_steps_depend_on_neither_tol_nor_a_pause():
     np.testing.assert_allclose(state.x, whole.x, rtol=1e-11)
 
 
-@pytest.mark.slow
 def test_the_weights_do_not_fall_where_a_gradient_step_limits_x():
     rng, shape = np.random.default_rng(0), (32, 32)
     blur = js.Convolution(np.ones((5, 5)) / 25, shape)
@@ -134,6 +144,7 @@ def test_the_weights_do_not_fall_where_a_gradient_step_limits_x():
     np.testing.assert_allclose(problem.value(solution.x), problem.value(exact.x), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_weights_stay_down_once_the_duals_have_passed():
     A = ct.ParallelBeam((64, 64), np.linspace(0, np.pi, 16, endpoint=False), 64)
     readings = A(ct.shepp_logan(64)) + np.random.default_rng(1).normal(0, 0.1, (16, 64))

@@ -102,7 +102,9 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
     roundings = _largest(move / rounding for move, rounding in moves)
 
     # The objective's error is at most the gaps, plus the force that is left times ‖x − x*‖.
+    # The gaps hold for each v in place of its y, which leaves a force of up to ‖v − y‖ more.
     gap, unbalanced = sum(test.gap for test, _ in conditions), stationarity.dual * length
+    replaced = _largest([0 * length, *excesses[1:]]) * force * length
     values = [*(test.value for test, _ in conditions), *(p.h(images[p]) for p in form.smooth)]
     magnitude = sum(map(jnp.abs, values))
     has_minimum = all(part.h.has_prox and part.h.traits.bounded_below for part in form.parts)
@@ -112,13 +114,13 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
     whole, worst_row = (_largest([0 * length, *(each[i] for each in violations)]) for i in (0, 1))
     violation = jnp.maximum(whole, WORST_CASE * worst_row)
     finite = jnp.isfinite(length + force + gap + unbalanced + magnitude)
-    gap, dual_gap, bound = (
+    gap, dual_gap, bound, dual_bound = (
         tree.ratio(a, magnitude, jnp.where(a == 0, 0, jnp.inf))
-        for a in (gap, gap - stationarity.gap, unbalanced)
+        for a in (gap, gap - stationarity.gap, unbalanced + replaced, replaced)
     )
-    dual = _largest([*excesses[1:], dual_gap, violation])
+    dual = _largest([*excesses[1:], dual_gap + _discounted(dual_bound), violation])
     accuracy = _largest([gap + bound, *excesses[1:]])  # That bound needs each y to be right.
-    gap += jnp.minimum(WORST_CASE * bound, bound**2 / WORST_CASE)
+    gap += _discounted(bound)
     residual = _largest([*excesses, gap, violation])
 
     if has_minimum:  # A point that minimises each part by itself is optimal, with y = 0.
@@ -138,6 +140,10 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
     accuracy = _largest([accuracy, whole, worst_row])
     judged = (jnp.where(finite, a, jnp.nan) for a in (residual, accuracy, roundings))
     return Errors._make([*judged, excesses[0], dual])
+
+
+def _discounted(bound: jax.Array) -> jax.Array:
+    return jnp.minimum(WORST_CASE * bound, bound**2 / WORST_CASE)
 
 
 def _largest(values: Iterable[jax.Array]) -> jax.Array:
