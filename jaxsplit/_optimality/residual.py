@@ -102,8 +102,8 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
     roundings = _largest(move / rounding for move, rounding in moves)
 
     # The objective's error is at most the gaps, plus the force that is left times ‖x − x*‖.
-    # The gaps hold for each v in place of its y, which leaves a force of up to ‖v − y‖ more.
     gap, unbalanced = sum(test.gap for test, _ in conditions), stationarity.dual * length
+    # A block's gap is that of v in place of y, which leaves a force of up to ‖v − y‖ more.
     replaced = _largest([0 * length, *excesses[1:]]) * force * length
     values = [*(test.value for test, _ in conditions), *(p.h(images[p]) for p in form.smooth)]
     magnitude = sum(map(jnp.abs, values))

@@ -86,10 +86,10 @@ class Adaptive(Method):
             iteration, (x, duals) = lean.iterate(form, plan, iteration, last, steps)
         else:
             iteration, (x, duals) = inner_loop.iterate(form, plan, iteration, steps)
-        steps = state.iteration.steps
-        duals = folding.completed(x, duals, steps.primal)
+        sizes = state.iteration.steps
+        duals = folding.completed(x, duals, sizes.primal)
         y = pack(problem, whole.to_user(x, duals))
-        x = whole.within_g(x, duals, steps.duals)
+        x = whole.within_g(x, duals, sizes.duals)
         return AdaptiveState(x, y, iteration, state.scales, _own(whole, duals))
 
     def _start(self, problem: Problem, x: Tree, y: Any) -> AdaptiveState:

@@ -95,9 +95,8 @@ def _has_prox(block: Part, x: Tree) -> bool:
     if squares is None:
         return False
     # Some rows may be empty, and only a gradient or a projection gives an accurate dual there.
-    if not (
-        tree.is_scalar(squares) or (h.traits.entrywise and (h.is_smooth or h.traits.indicator))
-    ):
+    takes_any_rows = h.traits.entrywise and (h.is_smooth or h.traits.indicator)
+    if not (tree.is_scalar(squares) or takes_any_rows):
         return False
     # From real x to complex Bx, the adjoint drops a part, and the rows are no longer orthogonal.
     is_complex = all(map(tree.is_complex, jax.tree.leaves(x)))
