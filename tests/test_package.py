@@ -60,9 +60,11 @@ def test_the_command_starts_without_the_slow_parts_of_scipy():
 @pytest.mark.slow
 def test_a_first_order_solve_of_a_scan_loads_neither_lapack_nor_scipys_transforms():
     code = (
-        "import sys, jaxsplit as js; from jaxsplit.ct.paper import scan;"
+        # An old SciPy loads LAPACK with its sparse matrices, which the projector needs.
+        "import sys, scipy.sparse; spared = {'scipy.fft', 'scipy.linalg'} - set(sys.modules);"
+        "import jaxsplit as js; from jaxsplit.ct.paper import scan;"
         "js.solve(scan.simulate(scan.projector(32)).problem(), js.Adaptive());"
-        "assert not {'scipy.fft', 'scipy.linalg'} & set(sys.modules)"
+        "assert spared and not spared & set(sys.modules)"
     )
     assert_passes_in_a_new_process(code)
 
