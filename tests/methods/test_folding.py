@@ -62,7 +62,7 @@ def test_a_weighting_is_folded_only_if_its_empty_rows_and_the_other_blocks_allow
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_rows_of_any_size_get_their_dual(dtype):
+def test_empty_and_small_rows_get_their_dual(dtype):
     weights, b = (
         (KEEP * np.geomspace(1e-5, 3, 16) ** (np.arange(16) % 2)).astype(dtype),
         B.astype(dtype),

@@ -103,11 +103,13 @@ class Adaptive(Method):
         x, y = state.x, state.y
         whole = standardise(problem, x)
         point = (x, whole.from_user(x, unpack(problem, y)))
-        if not (isinstance(state, AdaptiveState) and _suits(state.iteration, whole, point)):
+        if not isinstance(state, AdaptiveState):
             return self._begin_anew(problem, whole, y, point)
         old = state.iteration
         folding = fold(whole, x, old)
         form = folding.form
+        if not _suits(old, form, (x, folding.kept(point[1]))):
+            return self._begin_anew(problem, whole, y, point)
         fits = [still_fits(*pair, x) for pair in zip(form.blocks, old.metrics, strict=True)]
         same = jnp.all(jnp.array(fits, bool))
         metrics = control.cond(batch_max(~same), lambda: _metrics(form, x), lambda: old.metrics)
@@ -170,11 +172,9 @@ def _plan_of(iteration: Iteration, form: Form, x: Tree) -> Schedule | None:
     return plan if plan is not None and plan.began(iteration) else None
 
 
-def _suits(old: Iteration, whole: Form, point: Point) -> bool:
+def _suits(old: Iteration, form: Form, point: Point) -> bool:
     """Whether an iteration has the arrays to go on with this form, in the way that it began."""
-    x, folding = point[0], fold(whole, point[0], old)
-    form, point = folding.form, (x, folding.kept(point[1]))
-    plan = _plan_of(old, form, x)
+    x, plan = point[0], _plan_of(old, form, point[0])
     if plan is not None and plan.is_lean:
         point = x, plan.split(point[1])[0]
     elif (old.total is None) != form.primal.is_strongly_convex(x):

@@ -28,9 +28,6 @@ class _Folded(Function):
 
     block: Part
 
-    def __call__(self, x: Tree) -> jax.Array:
-        return self.block.h(self.block.B(x))
-
     def prox(self, x: Tree, step: Tree) -> Tree:
         return tree.sub(x, tree.scale(step, self.block.B.rmatvec(self.dual(x, step))))
 
