@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.tree import Tree
 from jaxsplit._core.xla import batch_max
 from jaxsplit._form.parts import Part
@@ -90,12 +91,20 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
     force_rounding = ROUNDING * eps * uncancelled + curvature * length_rounding
 
     down = tree.scale(-1.0, functools.reduce(tree.add, pulls)) if pulls else tree.zeros(x)
+    # In a call of its own, a test frees its arrays when it ends. XLA would hold all tests' at once.
     primal = form.primal
-    stationarity = _test(primal.prox, primal.parts, x, down, step, columns, primal.entrywise)
+    stationarity = computed_once(
+        functools.partial(_test, primal.prox, primal.parts, primal.entrywise),
+        x,
+        down,
+        step,
+        columns,
+    )
     conditions = [(stationarity, length_rounding + step * force_rounding)]
     for block, y in zip(form.blocks, duals, strict=True):
         rows, alone = scale[block].rows, [Part(block.h, Identity())]
-        test = _test(block.h.prox, alone, images[block], y, step, rows, block.h.traits.entrywise)
+        of_block = functools.partial(_test, block.h.prox, alone, block.h.traits.entrywise)
+        test = computed_once(of_block, images[block], y, step, rows)
         conditions.append((test, length_rounding + step * ROUNDING * eps * dual_norm(y, rows)))
     moves = [(jnp.maximum(t.primal, step * t.dual), rounding) for t, rounding in conditions]
     excesses = [(move - rounding) / length for move, rounding in moves]
@@ -153,11 +162,11 @@ def _largest(values: Iterable[jax.Array]) -> jax.Array:
 def _test(
     prox: Callable[[Tree, Tree], Tree],
     parts: list[Part],
+    entrywise: bool,
     z: Tree,
     y: Tree,
     step: jax.Array,
     weights: Tree,
-    entrywise: bool,
 ) -> _Test:
     """Test y ∈ ∂h(z), where h is the sum of the parts."""
     steps = jax.tree.map(lambda w: step / w, units.for_prox(weights, entrywise))
