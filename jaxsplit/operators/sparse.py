@@ -1,12 +1,10 @@
 """Sparse products that only gather, since XLA's scatters are several times slower.
 
-Long rows are cut into pieces, and rows or pieces of similar length share a padded table.
-One pass multiplies and sums each piece; a second, over tables built the same way, adds up the
-pieces of each row. Memory stays in proportion to the non-zeros whatever the row lengths.
+One pass multiplies and sums each piece of a row, and a second adds up the pieces of each row.
+`_sparse_layout` decides on the pieces.
 """
 
 import functools
-import itertools
 from typing import Any
 
 import jax
@@ -19,17 +17,11 @@ from jaxsplit._core import tree
 from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import Node, static
 from jaxsplit._core.sharding import varying_like
+from jaxsplit.operators._axes import pad_axis
+from jaxsplit.operators._sparse_layout import AT_ONCE, PIECE, lay_out
 
-# Rows up to this length are summed in one unrolled expression, which is XLA's fastest loop.
+# Up to this many terms are summed in one unrolled expression, which is XLA's fastest loop.
 _UNROLLED = 32
-# But each of its terms is compiled again for each use, so all tables together get at most these.
-_MOST_TERMS = 48
-# Longer rows are cut into pieces of this length.
-_PIECE = 8
-# The sums of more pieces than this are added in two kernels, which then compile sooner than one.
-_AT_ONCE = 2 * _PIECE
-# Each table costs compile time and a kernel launch, about as much as this many padded entries.
-_TABLE_COST = 40_000
 
 
 class Rows(Node):
@@ -38,9 +30,10 @@ class Rows(Node):
     Attributes:
         columns: For each table of pieces, the column of every entry, as (slots, pieces).
         values: The matching entries, 0 in the padding.
-        pieces: For each table of rows, where its pieces' sums lie. Empty if no row was cut.
+        pieces: For each table of rows, where its pieces' sums lie, if they must be gathered.
         order: Where each row's sum lies, or None if they are in order already.
         power: If not None, the matrix is that of the values' magnitudes to this power.
+        diagonals: The number of pieces in each jagged diagonal, if the table is made of those.
     """
 
     columns: list[jax.Array]
@@ -48,6 +41,7 @@ class Rows(Node):
     pieces: list[jax.Array]
     order: jax.Array | None
     power: int | None = static(default=None)
+    diagonals: tuple[int, ...] = static(default=())
 
     @staticmethod
     def from_csr(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int) -> "Rows":
@@ -55,30 +49,14 @@ class Rows(Node):
         # Padding has position -1, where these extended arrays hold a zero.
         columns = np.append(columns, 0).astype(np.uint16 if width <= 2**16 else np.int32)
         values = np.pad(values, (0, 1))
-        lengths = np.diff(starts)
-        pieces: list[np.ndarray] = []
-        if lengths.max(initial=0) <= _UNROLLED and sum(_widths(lengths)) <= _MOST_TERMS:
-            tables, place = _tables(starts[:-1], lengths)
-        else:
-            counts = -(-lengths // _PIECE)
-            firsts = np.cumsum(counts) - counts
-            offsets = _PIECE * (np.arange(counts.sum()) - np.repeat(firsts, counts))
-            # A last, empty piece gives the zero that pads the second pass.
-            heads = np.append(np.repeat(starts[:-1], counts) + offsets, -1)
-            sizes = np.append(np.minimum(np.repeat(lengths, counts) - offsets, _PIECE), 0)
-            # Pieces that start in nearby columns tend to share cache lines of x.
-            near = np.argsort(columns[heads], kind="stable")
-            tables, place = _tables(heads[near], sizes[near])
-            sums = np.empty(len(heads), np.int32)
-            sums[near] = place
-            positions, place = _tables(firsts, counts, multiple=_PIECE)
-            pieces = [sums[table] for table in positions]
-        in_order = np.array_equal(place, np.arange(len(lengths)))
+        tables, pieces, diagonals, place = lay_out(starts, columns)
+        in_order = np.array_equal(place, np.arange(len(place)))
         rows = Rows(
             [columns[table] for table in tables],
             [values[table] for table in tables],
             pieces,  # type: ignore[arg-type]
             None if in_order else place.astype(np.int32),  # type: ignore[arg-type]
+            diagonals=diagonals,
         )
         return jax.tree.map(tree.to_device, rows)
 
@@ -112,6 +90,8 @@ def _multiply(rows: Rows, x: jax.Array) -> jax.Array:
     result = _sums(rows.columns, rows.values, x, rows.power)
     if rows.pieces:
         result = _sums(rows.pieces, [None] * len(rows.pieces), result)
+    if len(rows.diagonals) > 1:
+        result = computed_once(functools.partial(_add_diagonals, rows.diagonals), result)
     return result if rows.order is None else tree.take(result, rows.order)
 
 
@@ -129,7 +109,8 @@ def _evaluate(x: jax.Array, *leaves: jax.Array, layout: Any) -> jax.Array:
 
 def _result(x: Any, *leaves: Any, layout: Any) -> Any:
     rows = layout.unflatten(leaves)
-    count = sum(table.shape[1] for table in rows.pieces or rows.columns)
+    sums = rows.diagonals[:1] or [table.shape[1] for table in rows.pieces or rows.columns]
+    count = sum(sums) if rows.order is None else rows.order.size
     dtype = np.result_type(x.dtype, *(table.dtype for table in rows.values))
     return x.update(shape=(count, *x.shape[1:]), dtype=dtype, weak_type=False)
 
@@ -176,15 +157,21 @@ def _sums(
     def table_sum(index: jax.Array, value: jax.Array | None, x: jax.Array) -> Any:
         if value is not None:
             value = value if power is None else tree.magnitude(value, power)
-        if value is not None or len(index) <= _AT_ONCE:
+        if value is not None or len(index) <= AT_ONCE:
             return _slot_sum(index, value, x)
         # XLA does not fuse a gather into a reduction, so most of the adding is done before that.
-        groups = index.reshape(_PIECE, -1, index.shape[1])
+        groups = index.reshape(PIECE, -1, index.shape[1])
         partial = computed_once(lambda x: _slot_sum(groups, None, x), x)
         return partial.sum(0) if len(partial) > _UNROLLED else sum(jnp.unstack(partial))
 
     tables = list(zip(indices, values, strict=True))
     return computed_once(lambda x: jnp.concatenate([table_sum(*each, x) for each in tables]), x)
+
+
+def _add_diagonals(sizes: tuple[int, ...], sums: jax.Array) -> jax.Array:
+    """Each diagonal belongs to the first rows of the one before."""
+    first, *others = jnp.split(sums, np.cumsum(sizes[:-1]))
+    return sum((pad_axis(part, 0, 0, len(first) - len(part)) for part in others), first)
 
 
 def _slot_sum(index: jax.Array, value: jax.Array | None, x: jax.Array) -> jax.Array:
@@ -198,39 +185,3 @@ def _slot_sum(index: jax.Array, value: jax.Array | None, x: jax.Array) -> jax.Ar
 def _term(index: jax.Array, value: jax.Array | None, x: jax.Array) -> jax.Array:
     taken = tree.take(x, index)
     return taken if value is None else tree.times(jnp.expand_dims(value, range(1, x.ndim)), taken)
-
-
-def _tables(
-    starts: np.ndarray, lengths: np.ndarray, multiple: int = 1
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Sort runs of positions into tables, padded with -1. Also return where each run went.
-
-    A table that is wider than `_AT_ONCE` has a width that `multiple` divides.
-    """
-    widths = _widths(np.where(lengths > _AT_ONCE, -(-lengths // multiple) * multiple, lengths))
-    table_of = np.searchsorted(widths, lengths)
-    members = [np.flatnonzero(table_of == table) for table in range(len(widths))]
-    tables = []
-    for width, runs in zip(widths, members, strict=True):
-        slots = np.arange(width)[:, None]
-        tables.append(np.where(slots < lengths[runs], starts[runs] + slots, -1))
-    place = np.empty(len(lengths), np.int64)
-    place[np.concatenate(members)] = np.arange(len(lengths))
-    return tables, place
-
-
-def _widths(lengths: np.ndarray) -> list[int]:
-    """Table widths: merge neighbours for as long as the padding costs less than a table."""
-    widths, counts = (
-        part.tolist() for part in np.unique(np.maximum(lengths, 1), return_counts=True)
-    )
-    table_cost = max(_TABLE_COST, 0.05 * lengths.sum())
-    while len(widths) > 1:
-        steps = (wide - narrow for narrow, wide in itertools.pairwise(widths))
-        padding = [step * count for step, count in zip(steps, counts, strict=False)]
-        cheapest = int(np.argmin(padding))
-        if padding[cheapest] > table_cost:
-            break
-        counts[cheapest + 1] += counts[cheapest]
-        del widths[cheapest], counts[cheapest]
-    return widths

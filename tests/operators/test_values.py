@@ -78,6 +78,20 @@ def test_long_sparse_rows_in_any_number_of_pieces(longest):
     assert_allclose(js.Matrix(scipy.sparse.csr_array(M))(x), M @ x)
 
 
+@pytest.mark.parametrize(
+    "lengths",
+    [[0, 0], [1, 0, 0], [0, 3, 0, 3], [2, 2, 1], [27, 27], [9, 0, 17, 0, 4], [96, 1], [0, 97]],
+    ids=str,
+)
+def test_sparse_rows_of_any_lengths_with_empty_ones_anywhere(lengths):
+    filled = rng.permuted(np.arange(100) < np.array(lengths)[:, None], axis=1)
+    M, x = filled * rng.normal(size=filled.shape), rng.normal(size=(3, 100))
+    B = js.Matrix(scipy.sparse.csr_array(M))
+    assert_allclose(B(x[0]), M @ x[0])
+    assert_allclose(jax.vmap(lambda x: B.H(B(x)))(x), x @ M.T @ M)
+    assert_allclose(jax.grad(lambda x: B(x).sum())(x[0]), M.sum(axis=0))
+
+
 def test_one_dense_row_among_a_million_sparse_ones():
     n = 1_000_000
     M = scipy.sparse.vstack([scipy.sparse.eye_array(n), np.ones((1, n))], "csr")
