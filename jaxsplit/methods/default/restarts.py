@@ -209,8 +209,9 @@ def _restart(state: Iteration, due: jax.Array, last_move: Sizes, rho: Scalar) ->
         )
 
     errors = jnp.stack([first, jnp.where(due, error, last)])
-    squares = jnp.stack([last_move[0] * state.weights**2, last_move[1] / state.weights**2])
-    state = state._replace(errors=errors, pace=tree.sqrt(squares).sum(axis=1))
+    dx, dy = map(tree.sqrt, last_move)
+    pace = jnp.stack([dx * state.weights, dy / state.weights]).sum(axis=1)
+    state = state._replace(errors=errors, pace=pace)
     # A branch copies what passes through it, so the total goes round.
     return update_if(restart, new_run, state._replace(total=None))._replace(total=total)
 
@@ -223,7 +224,8 @@ def _reweigh(state: Iteration, point: Point) -> jax.Array:
     """
     primal, dual = state.sizes(tree.sub(point, state.anchor))
     x_size, y_size = state.sizes(point)
-    dual, y_size = dual / state.weights**2, y_size / state.weights**2
+    # The square of a weight may underflow.
+    dual, y_size = ((tree.sqrt(size) / state.weights) ** 2 for size in (dual, y_size))
     # Rounding in one variable makes the other drift. Where nothing else is left, the weight eases
     # toward ‖y‖/‖x‖, at which neither variable's steps are lost in its rounding.
     eps = jnp.finfo(primal.dtype).eps
