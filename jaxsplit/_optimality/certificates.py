@@ -11,7 +11,7 @@ from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality import units
 from jaxsplit._optimality.residual import Candidate
-from jaxsplit._optimality.scales import Scales, nearest_in_domain
+from jaxsplit._optimality.scales import LARGE, Scales
 from jaxsplit._optimality.units import dual_norm, norm
 
 
@@ -41,7 +41,7 @@ def is_infeasible(form: Form, scales: Scales, candidate: Candidate, eps: float) 
         weights = units.for_prox(scale[part].rows, part.h.traits.entrywise)
         steps, z = jax.tree.map(lambda w: far / w, weights), images[part]
         outside = tree.add_scaled(z, steps, direction)
-        point = nearest_in_domain(part.h, outside)
+        point = scales.nearest_in_domain(part.h, scale[part], outside)
         normal = tree.entrywise(tree.ratio, tree.sub(outside, point), steps)
         terms = jax.tree.map(
             lambda n, a, p: jnp.abs(n) * (jnp.abs(a) + jnp.abs(p)), normal, z, point
@@ -81,13 +81,17 @@ def is_unbounded(form: Form, scales: Scales, before: Tree, x: Tree) -> jax.Array
         value = distance = jnp.zeros_like(far)
         for part in form.parts:
             z = part.B(point)
-            inside = nearest_in_domain(part.h, z)
+            inside = scales.nearest_in_domain(part.h, scale[part], z)
             value += 0 if part.h.traits.indicator else part.h(inside)
             distance += norm(tree.sub(z, inside), scale[part].rows)
         return value, distance
 
-    (start, half, end), distance = jax.lax.map(walk, jnp.array([0, 0.5, 1], far.dtype))
+    # Rounding limits how far the objective can be followed, but a set may end at any distance.
+    beyond = jnp.maximum(tree.ratio(LARGE[far.dtype], norm(ray, columns)), 1)
+    shares = jnp.append(jnp.array([0, 0.5, 1], far.dtype), beyond)
+    (start, half, end, _), distances = jax.lax.map(walk, shares)
+    distance = jnp.maximum(distances[2], distances[3] / beyond)
     first, second = start - half, half - end
     steep = first > eps**0.25 * scales.least_force * norm(ray, columns)
     straight = second > 0.99 * first
-    return steep & straight & (first + second > reach(x) * scales.force * distance[2])
+    return steep & straight & (first + second > reach(x) * scales.force * distance)

@@ -17,7 +17,7 @@ from jaxsplit._core.xla import batch_max
 from jaxsplit._form.parts import Part
 from jaxsplit._form.standard import Form
 from jaxsplit._optimality import units
-from jaxsplit._optimality.scales import Scales, nearest_in_domain, nearest_minimiser
+from jaxsplit._optimality.scales import Scale, Scales
 from jaxsplit._optimality.units import dual_norm, norm
 from jaxsplit.operators.base import Identity
 
@@ -119,7 +119,7 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
     has_minimum = all(part.h.has_prox and part.h.traits.bounded_below for part in form.parts)
     if not has_minimum:  # Then 0 is no special value, and the objective may happen to be near it.
         magnitude += FLOOR * scales.least_force * scales.least_length
-    violations = [_violations(p, scale[p].rows, x, images[p], length) for p in form.blocks]
+    violations = [_violations(p, scales, scale[p], x, images[p], length) for p in form.blocks]
     whole, worst_row = (_largest([0 * length, *(each[i] for each in violations)]) for i in (0, 1))
     violation = jnp.maximum(whole, WORST_CASE * worst_row)
     finite = jnp.isfinite(length + force + gap + unbalanced + magnitude)
@@ -135,7 +135,11 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
     if has_minimum:  # A point that minimises each part by itself is optimal, with y = 0.
 
         def misfit_of(part: Part) -> jax.Array:
-            return _misfit(part, scale[part].rows, images[part], length, eps)
+            """How far Bx is from the minimisers of h. A fit is exact only far below `tol`."""
+            h, z = part.h, images[part]
+            away = tree.sub(z, scales.nearest_minimiser(h, scale[part], z))
+            distance = norm(away, scale[part].rows) / length
+            return distance if h.traits.indicator else (distance - ROUNDING * eps) / FLOOR
 
         # One part nearly always rules that out, and spares the others' proxes.
         first, *others = sorted(form.parts, key=lambda part: part.h.traits.indicator)
@@ -145,7 +149,8 @@ def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Erro
             lambda: _largest([least, *map(misfit_of, others)]),
             lambda: least,
         )
-        residual, accuracy = jnp.minimum(residual, misfit), jnp.minimum(accuracy, misfit)
+        # A prox may overflow at so long a step.
+        residual, accuracy = (jnp.where(misfit < a, misfit, a) for a in (residual, accuracy))
     accuracy = _largest([accuracy, whole, worst_row])
     judged = (jnp.where(finite, a, jnp.nan) for a in (residual, accuracy, roundings))
     return Errors._make([*judged, excesses[0], dual])
@@ -190,11 +195,13 @@ def _test(
     return _Test(primal, dual, jnp.abs(rise - tree.inner(y, move) - along), value)
 
 
-def _violations(block: Part, rows: Tree, x: Tree, z: Tree, length: jax.Array) -> tuple[Any, Any]:
+def _violations(
+    block: Part, scales: Scales, scale: Scale, x: Tree, z: Tree, length: jax.Array
+) -> tuple[Any, Any]:
     """How far Bx is from the domain of h: as a whole, and in the worst row."""
     if block.h.traits.finite:
         return 0.0, 0.0
-    excess = tree.sub(z, nearest_in_domain(block.h, z))
+    excess, rows = tree.sub(z, scales.nearest_in_domain(block.h, scale, z)), scale.rows
     whole = norm(excess, rows) / length
     magnitudes = None if block.is_even and tree.shapes(rows) == () else block.B.magnitudes(1)
     if magnitudes is None:
@@ -206,9 +213,3 @@ def _violations(block: Part, rows: Tree, x: Tree, z: Tree, length: jax.Array) ->
         *(excess, magnitudes(jax.tree.map(jnp.abs, x)), rows),
     )
     return whole, _largest(jax.tree.leaves(shares))
-
-
-def _misfit(part: Part, rows: Tree, z: Tree, length: jax.Array, eps: float) -> jax.Array:
-    """How far Bx is from the minimisers of h. A fit counts as exact only far below `tol`."""
-    distance = norm(tree.sub(z, nearest_minimiser(part.h, z)), rows) / length
-    return distance if part.h.traits.indicator else (distance - ROUNDING * eps) / FLOOR

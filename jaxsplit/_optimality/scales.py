@@ -8,6 +8,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsplit._core import tree
 from jaxsplit._core.node import Node
@@ -17,8 +18,17 @@ from jaxsplit._form.standard import Form
 from jaxsplit._optimality import units
 from jaxsplit.functions.base import Function
 
-# Steps of a prox that stand for 0 and for infinity. Their squares still fit in float32.
-_TINY_STEP, HUGE_STEP = 1e-15, 1e15
+HUGE_STEP = 1e15
+"""A prox's step stands for infinity at this multiple of a part's own, and for 0 at its inverse."""
+
+LARGE = {np.dtype(np.float32): 1e15, np.dtype(np.float64): 1e100}
+"""Where no scale is known, this stands for infinity. It leaves room for a square."""
+
+# A function may be infinite at the edge of its domain. Its slope is taken between these shares of
+# the way from there.
+_INSIDE = 1e-7, 0.5
+# As a power of 2. From data of size 1, rounding in float64 ends a descent at about 52.
+_LONG_DESCENT = 45
 
 
 class Scale(Node):
@@ -41,7 +51,8 @@ class Scales(Node):
     Attributes:
         columns: The units of x.
         parts: One `Scale` for each of `form.parts`.
-        length: The largest of the parts' lengths; failing that, the size of the start, or 1.
+        length: The largest of the parts' lengths; failing that, the size of the start or 1, or
+            the bound of a set if that is less.
         least_length: The least that is not 0; failing that, `length`.
         least_force: The least of the parts' forces that is not 0; failing that, 1.
     """
@@ -61,15 +72,21 @@ class Scales(Node):
         """Each part's scale."""
         return dict(zip(form.parts, self.parts, strict=True))
 
+    def nearest_in_domain(self, h: Function, scale: Scale, z: Tree) -> Tree:
+        """The projection of z on the domain of h."""
+        return z if h.traits.finite else h.prox(z, self._step(h, scale, 1 / HUGE_STEP))
 
-def nearest_in_domain(h: Function, z: Tree) -> Tree:
-    """The projection of z on the domain of h."""
-    return z if h.traits.finite else h.prox(z, _TINY_STEP)
+    def nearest_minimiser(self, h: Function, scale: Scale, z: Tree) -> Tree:
+        """The projection of z on the set of minimisers of h."""
+        return h.prox(z, self._step(h, scale, HUGE_STEP))
 
-
-def nearest_minimiser(h: Function, z: Tree) -> Tree:
-    """The projection of z on the set of minimisers of h."""
-    return h.prox(z, HUGE_STEP)
+    def _step(self, h: Function, scale: Scale, multiple: float) -> Tree:
+        """A multiple of the step with which the part's force moves x by `length`."""
+        if h.traits.indicator:
+            return 1.0
+        own = self.length / jnp.maximum(scale.force, self.least_force)
+        rows = units.for_prox(scale.rows, h.traits.entrywise)
+        return jax.tree.map(lambda weight: multiple * (own / weight), rows)
 
 
 def smallest_positive(*values: jax.Array) -> jax.Array:
@@ -85,8 +102,14 @@ def measure(form: Form, x: Tree) -> Scales:
     probes = [_probe(part, columns, origin) for part in form.parts]
     lengths = [_finite(length) for _, length, _ in probes]
     start = units.norm(x, columns)
+    fallback = jnp.where(start > 0, start, 1)
+    if not all(part.h.traits.bounded_below for part in form.parts):
+        # Then x may move although no part asks it to, but within a small set it stays small.
+        pairs = zip(form.parts, probes, strict=True)
+        edges = [_nearest_edge(p.h, rows, z) for p, (rows, _, z) in pairs if p.h.traits.indicator]
+        fallback = smallest_positive(fallback, *edges)
     length = functools.reduce(jnp.maximum, lengths, jnp.zeros_like(start))
-    length = jnp.where(length > 0, length, jnp.where(start > 0, start, 1))
+    length = jnp.where(length > 0, length, fallback)
     parts = [
         Scale(rows, own, _finite(_force(part, rows, centre, length, columns, origin)))
         for part, own, (rows, _, centre) in zip(form.parts, lengths, probes, strict=True)
@@ -119,7 +142,9 @@ def _probe(part: Part, columns: Tree, origin: Tree) -> tuple[Tree, jax.Array, Tr
     h, B = part.h, part.B
     zero = _zeros_beside(jax.eval_shape(B, origin) if jax.device_count() == 1 else B(origin))
     rows = units.row_units(part, columns, origin)
-    centre = _minimiser(h, zero) if h.has_prox else _descend(part, columns, origin, zero)
+    # A smooth loss, such as the logistic, may fall for ever. A piecewise quadratic one cannot.
+    descends = not h.has_prox or (h.is_smooth and not (h.traits.quadratic or h.pieces(zero)))
+    centre = _descend(part, columns, origin, zero) if descends else _minimiser(h, zero)
     size = units.norm(centre, rows)
     gain = B.norm_bound() if tree.shapes((rows, columns)) == ((), ()) else None
     reached = jnp.ones_like(size)
@@ -139,12 +164,32 @@ def _probe(part: Part, columns: Tree, origin: Tree) -> tuple[Tree, jax.Array, Tr
 
 
 def _minimiser(h: Function, zero: Tree) -> Tree:
-    centre = nearest_minimiser(h, zero)
+    step = LARGE[tree.real_dtype(zero)]
+    centre = h.prox(zero, step)
     if h.traits.bounded_below:
         return centre
     # A prox that still grows with its step has found no minimiser.
-    settled = tree.norm(centre) <= 2 * tree.norm(h.prox(zero, HUGE_STEP / 10))
+    settled = tree.norm(centre) <= 2 * tree.norm(h.prox(zero, step / 10))
     return tree.select(settled & jnp.isfinite(tree.norm(centre)), centre, zero)
+
+
+def _nearest_edge(h: Function, rows: Tree, like: Tree) -> jax.Array:
+    """The norm of a vector whose entries are all like the least bound of a set, or inf.
+
+    A bound is an entry of a distant point's projection that stays when the point moves further out.
+    """
+    dtype = tree.real_dtype(like)
+    distant = tree.scale(LARGE[dtype], _noise_beside(like, jnp.ones((), dtype)))
+
+    def least(a: jax.Array, b: jax.Array, weight: jax.Array) -> jax.Array:
+        stays = jnp.abs(b - a) < jnp.abs(a) / 2
+        return jnp.min(jnp.abs(a) * jnp.sqrt(weight), initial=jnp.inf, where=stays)
+
+    def toward(side: jax.Array) -> jax.Array:
+        points = (h.prox(tree.scale(factor * side, distant), 1.0) for factor in (1, 2))
+        return functools.reduce(jnp.minimum, jax.tree.leaves(tree.entrywise(least, *points, rows)))
+
+    return tree.size(like) ** 0.5 * jnp.min(jax.lax.map(toward, jnp.array([1, -1], dtype)))
 
 
 def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
@@ -161,9 +206,18 @@ def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
         there = tree.inner(h.grad(tree.scale(jnp.exp2(level), image)), image)
         return level + jnp.where(there < steepness / 2, halving, -halving), None
 
-    # Find, on a logarithmic scale from 2⁻⁶⁴ to 2⁶⁴, where the descent is half as steep.
-    level, _ = jax.lax.scan(bisect, 0 * steepness, 32 / 2 ** jnp.arange(10, dtype=dtype))
-    return tree.scale(jnp.where((level < 45) & (steepness < 0), 2 * jnp.exp2(level), 0), image)
+    # Find where the descent is half as steep, on a logarithmic scale as far as squares fit.
+    top = jnp.finfo(dtype).maxexp // 2
+    halvings = top / 2 ** jnp.arange(1, top.bit_length() + 4, dtype=dtype)
+    level, _ = jax.lax.scan(bisect, 0 * steepness, halvings)
+    half_way = tree.scale(jnp.exp2(level), image)
+    # A very long descent may be one without curvature, which only rounding has ended. Then other
+    # directions curve far more.
+    across = tree.scale(tree.norm(half_way), _noise_beside(zero, jnp.ones((), dtype)))
+    turn = tree.ratio(tree.norm(h.grad(across)), tree.norm(h.grad(zero)))
+    is_curved = (level < _LONG_DESCENT) | (turn < jnp.finfo(dtype).eps ** -0.75)
+    found = is_curved & (level < top - 1) & (steepness < 0)
+    return tree.select(found, tree.scale(2.0, half_way), zero)
 
 
 def _force(
@@ -174,9 +228,10 @@ def _force(
     if h.traits.indicator:
         return jnp.zeros_like(length)
     offset = tree.scale(length, _noise_beside(centre, rows, mean=0.5))
-    near, far = (nearest_in_domain(h, z) for z in (centre, tree.add(centre, offset)))
-    if not h.traits.finite:  # Stay clear of the domain's edge, where h may be infinite.
-        far = tree.scale(0.5, tree.add(near, far))
+    near, far = centre, tree.add(centre, offset)
+    if not h.traits.finite:
+        first, last = (h.prox(z, 1 / LARGE[length.dtype]) for z in (near, far))
+        near, far = (tree.add_scaled(first, share, tree.sub(last, first)) for share in _INSIDE)
     slope = tree.ratio(jnp.abs(h(far) - h(near)), units.norm(tree.sub(far, near), rows))
     if not h.is_smooth:
         return slope

@@ -8,7 +8,9 @@ from jaxsplit._core import tree
 
 def upper_root(total: jax.Array, product: jax.Array, discriminant: jax.Array) -> jax.Array:
     """The larger of two numbers with this sum and product, free of cancellation."""
-    far = (jnp.abs(total) + tree.sqrt(discriminant)) / 2
+    # Where the sum's square overflows, as at a very long step, the product adds nothing to it.
+    spread = jnp.where(jnp.isinf(total**2), jnp.abs(total), tree.sqrt(discriminant))
+    far = (jnp.abs(total) + spread) / 2
     return jnp.where(total >= 0, far, -tree.ratio(product, far))
 
 

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
+from jaxsplit._optimality.scales import LARGE
 from tests.functions.cases import CASES, split
 
 BATCH = 8
@@ -209,6 +210,13 @@ def test_float32_follows_float64_at_extreme_steps_and_scales(name):
             assert np.all(np.abs(single[key] - double[key]) <= 1e-5 * size), key
         if h.traits.indicator:
             assert np.all(probe(name, single["prox"])["value"] == 0)
+
+
+@pytest.mark.parametrize("name", PROXIMABLE)
+def test_the_longest_and_shortest_steps_of_the_solver_give_numbers(name):
+    for dtype, large in LARGE.items():
+        x = np.zeros_like(points(name), dtype)
+        assert np.isfinite(probe(name, x, np.resize([large, 1 / large], BATCH))["prox"]).all()
 
 
 def own_data(name):
