@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+UNROLLED = 32
+"""Up to this many terms are summed in one unrolled expression, which is XLA's fastest loop."""
 PIECE = 8
 """The longest piece of a row. Each of its terms is compiled again for each use of the matrix."""
 AT_ONCE = 2 * PIECE
@@ -38,7 +40,11 @@ class Layout(NamedTuple):
 def lay_out(starts: np.ndarray, columns: np.ndarray) -> Layout:
     """The layout for a CSR pattern, whose `columns` have one more entry for the padding."""
     starts, lengths = starts[:-1], np.diff(starts)
-    if 0 < lengths.max(initial=0) <= _MOST_DIAGONALS * PIECE:
+    longest = lengths.max(initial=0)
+    # Rows of one length, as in an interpolation, need no padding, and whole they read x only once.
+    if 0 < longest <= UNROLLED and lengths.min() == longest:
+        return Layout([_table(starts, lengths, longest)], [], (), np.arange(len(lengths)))
+    if 0 < longest <= _MOST_DIAGONALS * PIECE:
         return _jagged(starts, lengths)
     return _scattered(starts, lengths, columns)
 

@@ -18,10 +18,7 @@ from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.node import Node, static
 from jaxsplit._core.sharding import varying_like
 from jaxsplit.operators._axes import pad_axis
-from jaxsplit.operators._sparse_layout import AT_ONCE, PIECE, lay_out
-
-# Up to this many terms are summed in one unrolled expression, which is XLA's fastest loop.
-_UNROLLED = 32
+from jaxsplit.operators._sparse_layout import AT_ONCE, PIECE, UNROLLED, lay_out
 
 
 class Rows(Node):
@@ -162,7 +159,7 @@ def _sums(
         # XLA does not fuse a gather into a reduction, so most of the adding is done before that.
         groups = index.reshape(PIECE, -1, index.shape[1])
         partial = computed_once(lambda x: _slot_sum(groups, None, x), x)
-        return partial.sum(0) if len(partial) > _UNROLLED else sum(jnp.unstack(partial))
+        return partial.sum(0) if len(partial) > UNROLLED else sum(jnp.unstack(partial))
 
     tables = list(zip(indices, values, strict=True))
     return computed_once(lambda x: jnp.concatenate([table_sum(*each, x) for each in tables]), x)
