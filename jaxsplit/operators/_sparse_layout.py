@@ -11,7 +11,7 @@ import numpy as np
 UNROLLED = 32
 """Up to this many terms are summed in one unrolled expression, which is XLA's fastest loop."""
 PIECE = 8
-"""The longest piece of a row. Each of its terms is compiled again for each use of the matrix."""
+"""The longest piece of a row that is cut. Each term is compiled for each use of the matrix."""
 AT_ONCE = 2 * PIECE
 """The sums of more pieces than this are added in two kernels, which compile sooner than one."""
 
@@ -41,7 +41,7 @@ def lay_out(starts: np.ndarray, columns: np.ndarray) -> Layout:
     """The layout for a CSR pattern, whose `columns` have one more entry for the padding."""
     starts, lengths = starts[:-1], np.diff(starts)
     longest = lengths.max(initial=0)
-    # Rows of one length, as in an interpolation, need no padding, and whole they read x only once.
+    # Rows of one length, as in an interpolation, need no padding, and are quicker whole.
     if 0 < longest <= UNROLLED and lengths.min() == longest:
         return Layout([_table(starts, lengths, longest)], [], (), np.arange(len(lengths)))
     if 0 < longest <= _MOST_DIAGONALS * PIECE:
