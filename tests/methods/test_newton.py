@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxsplit as js
 from jaxsplit._driver.run import Run
-from jaxsplit.methods.default import choice
+from jaxsplit.methods.default import banded, choice
 from jaxsplit.methods.default.normal_equations import Banded, Dense, Rows, Wide
 
 RANDOM = np.random.default_rng(0)
@@ -47,6 +47,20 @@ def test_each_layout_solves_the_normal_equations(layout):
     expected = np.linalg.solve(np.diag(ridge) + M.T * weight @ M, c + M.T @ (weight * target))
     assert_allclose(d, expected, rtol=1e-9)
     assert_allclose(image, M @ expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "width"), [(1, 1), (3, 4), (12, 1), (12, 8)])
+def test_a_banded_solve_is_right_at_both_ends_of_each_matrix_of_a_batch(n, width):
+    rng = np.random.default_rng(n)
+    halves = np.triu(np.tril(rng.normal(size=(2, n, n)), width))
+    matrices, right = halves @ halves.mT + np.eye(n), rng.normal(size=(2, n))
+
+    def solve(N, b):
+        return banded.solve(banded.factorise(banded.from_products(lambda x: N @ x, b, width)), b)
+
+    expected = np.linalg.solve(matrices, right[..., None])[..., 0]
+    assert_allclose(jax.jit(solve)(matrices[0], right[0]), expected[0], rtol=1e-10)
+    assert_allclose(jax.jit(jax.vmap(solve))(matrices, right), expected, rtol=1e-10)
 
 
 def test_a_stiff_trend_filter_takes_few_steps():

@@ -1,15 +1,19 @@
 """Positive definite banded systems, by the factorisation LDLᵀ.
 
-A matrix of half-bandwidth k is an (n, k + 1) array, whose entry [i, d] is N[i, i + d].
+A matrix of half-bandwidth k is an (n, k + 1) array, whose entry [i, d] is N[i, i + d], or 0
+where that lies outside N.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsplit._core import tree
+from jaxsplit._core import control, tree
 from jaxsplit._core.fusion import materialise
+from jaxsplit._core.sharding import varying_like
 
 
 def from_products(apply: Callable[[jax.Array], jax.Array], like: jax.Array, k: int) -> jax.Array:
@@ -41,18 +45,29 @@ def factorise(bands: jax.Array) -> jax.Array:
 
 def solve(factor: jax.Array, right: jax.Array) -> jax.Array:
     """N⁻¹·right."""
-    inverse, upper = factor[:, 0], factor[:, 1:]
-    if not upper.size:
-        return inverse * right
+    if factor.shape[1] == 1:
+        return factor[:, 0] * right
+    halfway = _substitute(factor, right, forward=True)
+    return _substitute(factor, factor[:, 0] * halfway, forward=False)
 
-    def forward(pending: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        value = row[1] - pending[0]
-        return jnp.pad(pending[1:], (0, 1)) + row[0] * value, value
 
-    def backward(later: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        value = row[1] - sum(jnp.unstack(row[0] * later))
-        return jnp.concatenate([value[None], later[:-1]]), value
+def _substitute(factor: jax.Array, right: jax.Array, forward: bool) -> jax.Array:
+    """L⁻¹·right, or else L⁻ᵀ·right, in place. Carrying the last k entries takes twice as long.
 
-    zeros = 0 * (upper[0] + right[0])
-    halfway = jax.lax.scan(forward, zeros, (upper, right))[1]
-    return jax.lax.scan(backward, zeros, (upper, inverse * halfway), reverse=True)[1]
+    Indices are unsigned, so one beyond either end reads the last row, whose multipliers are 0.
+    """
+    n, width = factor.shape
+
+    def entry(array: jax.Array, *index: Any) -> jax.Array:
+        sizes = (1,) * array.ndim
+        return jax.lax.dynamic_slice(array, index, sizes, allow_negative_indices=False).reshape(1)
+
+    def row(count: jax.Array, x: jax.Array) -> jax.Array:
+        i = jnp.asarray(count if forward else n - 1 - count, jnp.uint32)
+        value = entry(x, i)
+        for d in np.arange(1, width, dtype=np.uint32)[::-1]:  # The newest entry is needed last.
+            j = jnp.minimum(i - d if forward else i + d, n - 1)
+            value -= entry(factor, j if forward else i, d) * entry(x, j)
+        return jax.lax.dynamic_update_slice(x, value, (i,), allow_negative_indices=False)
+
+    return control.fori_loop(0, n, row, varying_like(right, factor))
