@@ -27,7 +27,8 @@ from jaxsplit.solution import ConvergenceWarning, History, Solution, State, Stat
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise `max_steps` or `tol`, or go on with `state=solution.state`.",
-    Status.NONFINITE: "Look for NaN or inf in the data, or a Lipschitz constant that is too low.",
+    Status.NONFINITE: "Look for NaN or inf in the data, a start at which the objective overflows, "
+    "or a Lipschitz constant that is too low.",
     Status.INFEASIBLE: "The constraints cannot all hold.",
     Status.UNBOUNDED: "The objective has no lower bound.",
     Status.STALLED: "Rounding keeps it from getting closer. Centre and scale the data, or raise "

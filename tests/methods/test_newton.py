@@ -80,6 +80,18 @@ def test_a_poisson_likelihood_given_as_code_does_not_diverge():
     assert_allclose(A.T @ np.exp(A @ solution.x), A.T @ counts, rtol=1e-6)
 
 
+def test_a_distant_start_costs_a_logistic_fit_few_more_steps():
+    labels = np.where(np.arange(40) % 5, LABELS, -LABELS)
+    problem = js.Problem(js.Logistic(labels) @ X, js.L1(0.1))
+    best = minimiser(lambda x: cp.sum(cp.logistic(-cp.multiply(labels, X @ x))) + cp.norm1(x) / 10)
+    direction = np.random.default_rng(0).normal(size=6)
+    near, *distant = (js.solve(problem, x0=size * direction) for size in (0, 1, 1e3, 1e8))
+    for solution in distant:
+        assert (solution.method, solution.converged) == ("SemismoothNewton", True)
+        assert solution.steps <= 2 * near.steps
+        assert_allclose(X @ solution.x, X @ best, atol=1e-3)
+
+
 def test_newton_steps_finish_what_first_order_steps_cannot(monkeypatch):
     monkeypatch.setattr(choice, "_CHEAP", 0)
     quantile = js.Problem(terms=[js.Term(js.Quantile(0.5).shift(Y), X)])

@@ -35,7 +35,8 @@ from jaxsplit.problem import Problem
 # σ grows by this factor wherever the multiplier's move has not shrunk by as much since the last
 # subproblem, up to a limit that leaves y half of its digits. In its units, ‖x‖ = ‖y‖.
 _GROWTH, _LARGEST = 5.0, 1e8
-# The first ρ and the least. In between it falls by the square of that factor.
+# The first ρ, which a distant start lowers in proportion, and the least. In between it falls by
+# the square of that factor.
 _FIRST_PROXIMAL, _LEAST_PROXIMAL = 1e-4, 1e-14
 # A subproblem is solved when its Newton decrement is this share of the multipliers' squared move.
 _SOLVED = 0.1
@@ -106,13 +107,13 @@ class SemismoothNewton(Newton):
             "y": multipliers,
             "sigmas": [tree.scale(self.balance + zero, weights) for weights in self.units],
             "changes": tree.zeros(multipliers),
-            "rho": zero + _FIRST_PROXIMAL,
+            "rho": _FIRST_PROXIMAL * self.scales.length / self._length(x),
             "steps": zero,
         }
 
     def move(self, inner: dict[str, Any]) -> tuple[dict[str, Any], dict[Part, Tree], Steps]:
         x, anchor, sigmas = inner["x"], inner["anchor"], inner["sigmas"]
-        parts, rows = self.form.parts, self.rows
+        parts, rows, scales = self.form.parts, self.rows, self.scales
         ridge = inner["rho"] * self.balance * self.columns
         maps = [dual_map(*each) for each in zip(parts, rows, inner["y"], sigmas, strict=True)]
 
@@ -132,8 +133,12 @@ class SemismoothNewton(Newton):
         dx = solve(down, None)[0]
         # At a tie, JAX's derivative of a prox may be indefinite. A gradient step then moves off it.
         dx = jnp.where(jnp.all(jnp.isfinite(dx)), dx, down / ridge)
-        reach = _REACH * jnp.maximum(units.norm(x, self.columns), self.scales.length)
-        dx /= jnp.maximum(units.norm(dx, self.columns) / reach, 1)
+        length = self._length(x)
+        dx /= jnp.maximum(units.norm(dx, self.columns) / (_REACH * length), 1)
+        # Far out, a loss such as the logistic is all but piecewise linear, and each Newton step
+        # ends at the next bend. One search toward 0 passes them all.
+        is_far = (length > scales.length) & (-jnp.sum(down * x) > scales.force * scales.length)
+        dx = jnp.where(is_far & (inner["steps"] == 0), -x, dx)
         moves = [each.forward(dx) for each in rows]
 
         def slope(share: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
@@ -182,6 +187,10 @@ class SemismoothNewton(Newton):
             duals,
             dict(zip(parts, sigmas, strict=True)),
         )
+
+    def _length(self, x: jax.Array) -> jax.Array:
+        """The size of x, or that of the data if it is larger."""
+        return jnp.maximum(units.norm(x, self.columns), self.scales.length)
 
     def _grown(self, rows: Rows, unit: Tree, sigma: Tree, new: jax.Array, old: jax.Array) -> Tree:
         if rows.entrywise:
