@@ -96,6 +96,11 @@ def race(case: Case, rounds: int, scico: str) -> Times:
         def turns() -> None:
             for label in list(GAPS) * rounds:
                 take(WARM, [label], ours, tols[label])
+            for label in GAPS:
+                with Worker("benchmarks.ours") as fresh:
+                    fresh.start(case.name, case.data, "float64", False)
+                    for name in [COLD] + [EAGER] * rounds:
+                        take(name, [label], fresh, tols[label])
 
         turns()
         for name, worker, args, plans in _entrants(case, scico):
@@ -109,11 +114,6 @@ def race(case: Case, rounds: int, scico: str) -> Times:
         ours.start(case.name, case.data, "float32", True)
         ours.time(None)
         take(SINGLE, list(GAPS), ours, None)
-    for label in GAPS:
-        with Worker("benchmarks.ours") as fresh:
-            fresh.start(case.name, case.data, "float64", False)
-            for name in [COLD] + [EAGER] * rounds:
-                take(name, [label], fresh, tols[label])
     for (name, label), points in samples.items():
         times.setdefault(name, {})[label] = [statistics.median_low(points)]
     return times
