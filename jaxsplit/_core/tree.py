@@ -226,6 +226,11 @@ def select(condition: jax.Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
 
 
+def finite(x: Tree) -> Tree:
+    """x, with 0 for each entry that is not finite."""
+    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), x)
+
+
 def total(tree: Tree) -> jax.Array:
     """The sum of all entries."""
     return sum((jnp.sum(leaf) for leaf in jax.tree.leaves(tree)), jnp.asarray(0.0))

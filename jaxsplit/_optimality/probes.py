@@ -26,17 +26,12 @@ _LONG_DESCENT = 45
 def smallest_positive(*values: jax.Array) -> jax.Array:
     """The least value above 0, or 0 if there is none."""
     least = functools.reduce(jnp.minimum, (jnp.where(v > 0, v, jnp.inf) for v in values))
-    return jnp.where(jnp.isfinite(least), least, 0)
+    return tree.finite(least)
 
 
 def has_varying_curvature(h: Function, like: Tree) -> bool:
     """Whether h is smooth, but not known to be piecewise quadratic."""
     return h.is_smooth and not (h.traits.quadratic or h.pieces(like))
-
-
-def finite(value: jax.Array) -> jax.Array:
-    """The value, or 0 where it is not finite."""
-    return jnp.where(jnp.isfinite(value), value, 0)
 
 
 def _size(v: Tree, weights: Tree) -> jax.Array:
@@ -109,7 +104,7 @@ def _minimiser(h: Function, zero: Tree) -> Tree:
 
 def _farthest(*points: jax.Array) -> jax.Array:
     """Entry by entry, the finite value of the largest magnitude."""
-    return functools.reduce(lambda a, b: jnp.where(abs(b) > abs(a), b, a), map(finite, points))
+    return functools.reduce(lambda a, b: jnp.where(abs(b) > abs(a), b, a), tree.finite(points))
 
 
 def nearest_edge(h: Function, rows: Tree, like: Tree) -> jax.Array:
@@ -134,7 +129,7 @@ def nearest_edge(h: Function, rows: Tree, like: Tree) -> jax.Array:
 def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
     """About the least point of a smooth h along the image of x's steepest descent, or 0."""
     h, B = part.h, part.B
-    slope = jax.tree.map(finite, tree.in_space(B.rmatvec(h.grad(zero)), origin))
+    slope = tree.finite(tree.in_space(B.rmatvec(h.grad(zero)), origin))
     # So that its square fits.
     slope = tree.scale(tree.ratio(1.0, tree.largest_magnitude(slope)), slope)
     down = tree.scale(
@@ -182,4 +177,4 @@ def force(
         return slope
     at_zero = tree.in_space(part.B.rmatvec(h.grad(zeros_beside(centre))), origin)
     steepness = _size(at_zero, units.reciprocal(columns))
-    return jnp.where(finite(steepness) > 0, steepness, slope)
+    return jnp.where(tree.finite(steepness) > 0, steepness, slope)

@@ -107,7 +107,7 @@ def measure(form: Form, x: Tree) -> Scales:
     length = functools.reduce(jnp.maximum, lengths, jnp.zeros_like(start))
     length = jnp.where(length > 0, length, fallback)
     parts = [
-        Scale(rows, own, probes.finite(probes.force(part, rows, centre, length, columns, origin)))
+        Scale(rows, own, tree.finite(probes.force(part, rows, centre, length, columns, origin)))
         for part, own, (rows, _, centre) in zip(form.parts, lengths, found, strict=True)
     ]
     least_force = smallest_positive(0 * length, *(part.force for part in parts))

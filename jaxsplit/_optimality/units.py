@@ -154,7 +154,7 @@ def _hessian_rows(part: Part, x: Tree, columns: Tree) -> Tree:
         return tree.in_space(jax.jvp(part.function.grad, (x,), (tree.divide(v, root),))[1], x)
 
     sizes = jax.tree.map(tree.sqrt, _mean_square(product, x))
-    return tree.scale(root, jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), sizes))
+    return tree.scale(root, tree.finite(sizes))
 
 
 def _ones(like: Tree) -> Tree:

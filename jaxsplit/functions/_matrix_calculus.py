@@ -135,7 +135,7 @@ def _split_model(factors: Any, x: jax.Array, level: jax.Array) -> tuple[jax.Arra
 
 def _for_lapack(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """x without the non-finite entries on which LAPACK can hang, and NaN if it had any, else 0."""
-    return jnp.where(jnp.isfinite(x), x, 0), jnp.sum(0 * jnp.abs(x), (-2, -1))[..., None]
+    return tree.finite(x), jnp.sum(0 * jnp.abs(x), (-2, -1))[..., None]
 
 
 def _size(values: jax.Array) -> jax.Array:
