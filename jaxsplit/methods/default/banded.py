@@ -52,9 +52,10 @@ def solve(factor: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def _substitute(factor: jax.Array, right: jax.Array, forward: bool) -> jax.Array:
-    """L⁻¹·right, or else L⁻ᵀ·right, in place. Carrying the last k entries takes twice as long.
+    """L⁻¹·right, or else L⁻ᵀ·right, in place.
 
-    Indices are unsigned, so one beyond either end reads the last row, whose multipliers are 0.
+    Carrying the last k entries instead takes up to twice as long. Indices are unsigned, so one
+    beyond either end reads the last row, whose multipliers are 0.
     """
     n, width = factor.shape
 

@@ -175,8 +175,7 @@ class InteriorPoint(Newton):
         "target" is beyond the bounds that look active. "tries" is 0 once active-set steps end.
         """
         scales = self.scales
-        length = jnp.maximum(units.norm(x, self.columns), scales.length)
-        length = jnp.maximum(length, units.norm(self.centre, self.units))
+        length = jnp.maximum(self._length(x), units.norm(self.centre, self.units))
         force = jnp.maximum(units.dual_norm(y, self.units), scales.force)
         sigma = force / length * self.units
         target = (y + sigma * self._image(x)) / (1 + sigma * self.softness)

@@ -72,6 +72,10 @@ class Newton:
         """Take one step. Also return the parts' duals, and dual steps that suit them."""
         raise NotImplementedError
 
+    def _length(self, x: jax.Array) -> jax.Array:
+        """The size of a flat x, or that of the data if it is larger."""
+        return jnp.maximum(units.norm(x, self.columns), self.scales.length)
+
     def _launch(self, problem: Problem, x: Tree, y: Any) -> NewtonState:
         form = self.form
         blocks = form.from_user(x, unpack(problem, y))

@@ -188,10 +188,6 @@ class SemismoothNewton(Newton):
             dict(zip(parts, sigmas, strict=True)),
         )
 
-    def _length(self, x: jax.Array) -> jax.Array:
-        """The size of x, or that of the data if it is larger."""
-        return jnp.maximum(units.norm(x, self.columns), self.scales.length)
-
     def _grown(self, rows: Rows, unit: Tree, sigma: Tree, new: jax.Array, old: jax.Array) -> Tree:
         if rows.entrywise:
             slow = unflat(_GROWTH * jnp.abs(new) - jnp.abs(old), rows.z)
