@@ -9,6 +9,7 @@ The blocks of a page run in order, as one script. A block that directly follows 
 """
 
 import argparse
+import concurrent.futures
 import importlib.util
 import re
 import shutil
@@ -77,24 +78,24 @@ def run_notebook(path: Path, folder: Path, save: bool) -> str | None:
     return None
 
 
+def passes(path: Path, save: bool) -> bool:
+    """Run one file, and print how that went."""
+    start, run = time.perf_counter(), run_notebook if path.suffix == ".ipynb" else run_page
+    with tempfile.TemporaryDirectory() as folder:
+        error = run(path, Path(folder), save)
+    verdict = "ok" if error is None else f"FAILED\n{error}"
+    print(f"{path} ({time.perf_counter() - start:.0f} s): {verdict}", flush=True)
+    return error is None
+
+
 def main() -> int:
     """Run every file, and return 1 if any failed."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--save", action="store_true", help="store outputs and pictures")
     args = parser.parse_args()
-    failures = 0
-    for path in args.files:
-        start = time.perf_counter()
-        with tempfile.TemporaryDirectory() as folder:
-            if path.suffix == ".ipynb":
-                error = run_notebook(path, Path(folder), args.save)
-            else:
-                error = run_page(path, Path(folder), args.save)
-        verdict = "ok" if error is None else f"FAILED\n{error}"
-        print(f"{path} ({time.perf_counter() - start:.0f} s): {verdict}", flush=True)
-        failures += error is not None
-    return int(failures > 0)
+    with concurrent.futures.ProcessPoolExecutor(2) as pool:
+        return int(not all(list(pool.map(passes, args.files, [args.save] * len(args.files)))))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """Minimise f(x) + g(x) + Σ hᵢ(Bᵢx) by first-order splitting, in JAX."""
 
-from jaxsplit import _aliases, extend  # noqa: F401
+from jaxsplit import extend  # noqa: F401
 from jaxsplit.checkpoint import Checkpoint, CheckpointError, load_state, save_state
 from jaxsplit.derivatives import Implicit, Unrolled
 from jaxsplit.functions.affine import AffineSet, HalfSpace, Hyperplane, Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.calculus import Conjugate, MoreauEnvelope, SeparableSum
+from jaxsplit.functions.cones import ExponentialCone, PowerCone
 from jaxsplit.functions.custom import Proximable, Smooth
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.functions.groups import L21, GroupLasso
@@ -19,9 +20,9 @@ from jaxsplit.functions.poisson import KullbackLeibler, PoissonLoss
 from jaxsplit.functions.sets import Box, Equals, NonNegative, SecondOrderCone
 from jaxsplit.functions.smooth import LeastSquares, Quadratic
 from jaxsplit.functions.softmax import SoftmaxLoss
+from jaxsplit.methods.adaptive.method import Adaptive
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.base import Method
-from jaxsplit.methods.default.adaptive import Adaptive
 from jaxsplit.methods.dual_forward_backward import PDFP, DualForwardBackward
 from jaxsplit.methods.fista import FISTA
 from jaxsplit.methods.pdhg import PDHG
@@ -48,7 +49,7 @@ from jaxsplit.optimizer import splitting_optimizer
 from jaxsplit.path import solve_path
 from jaxsplit.problem import Problem, Term
 from jaxsplit.solution import ConvergenceWarning, History, Records, Solution, State, Status
-from jaxsplit.solve import solve
+from jaxsplit.solve import explain, solve
 
 __all__ = [
     "ADMM",
@@ -79,6 +80,7 @@ __all__ = [
     "ElasticNet",
     "EpsilonInsensitive",
     "Equals",
+    "ExponentialCone",
     "ExternalOperator",
     "Fourier",
     "Function",
@@ -114,6 +116,7 @@ __all__ = [
     "Operator",
     "PoissonLoss",
     "PositiveSemidefinite",
+    "PowerCone",
     "PrimalDualForwardBackward",
     "Problem",
     "Proximable",
@@ -141,6 +144,7 @@ __all__ = [
     "Wavelet",
     "WithIntercept",
     "check_adjoint",
+    "explain",
     "linear_operator",
     "load_state",
     "operator_norm",

@@ -63,7 +63,7 @@ def splitting_optimizer(
 
     def init(params: Tree) -> SplittingState:
         problem, x = prepare.prepare(rest, params)
-        lam = steps.inverse(steps.squared_norm(term_list(problem)), steps.DUAL_SHARE)
+        lam = steps.inverse(steps.squared_norm(term_list(problem)), steps.DUAL_FRACTION)
         y, lam = tree.cast((prepare.zero_duals(problem, x), lam), tree.real_dtype(params))
         return SplittingState(jnp.zeros((), jnp.int32), y, lam)
 

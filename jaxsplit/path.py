@@ -6,21 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsplit._core import checks, tree
+from jaxsplit._core import checks, program, tree
 from jaxsplit._core.closure import Closure
+from jaxsplit._core.jit import BoundedJit
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import bounded_jit, quick_compilation, runs_now
 from jaxsplit.derivatives import Implicit, Unrolled
+from jaxsplit.functions.base import Function
 from jaxsplit.methods.base import Method
 from jaxsplit.problem import Problem
 from jaxsplit.solution import ConvergenceWarning, Solution, State, Status, is_usable
 from jaxsplit.solve import solve
 
-_run = bounded_jit(lambda sweep, values: sweep(values))
+_run = BoundedJit(lambda sweep, values: sweep(values))
 
 
 def solve_path(
-    problem_at: Callable[[Tree], Problem],
+    problem_at: Callable[[Tree], Problem | Function],
     values: Tree,
     method: Method | None = None,
     *,
@@ -34,7 +35,7 @@ def solve_path(
     as `NONFINITE`, `INFEASIBLE` or `UNBOUNDED` passes on the start that it was given.
 
     Args:
-        problem_at: Builds the problem for one value.
+        problem_at: Builds the problem, or the sum of functions, for one value.
         values: An array, or a pytree of arrays, swept along the first axis. Order them so that
             neighbours are close; for a weight, from large to small.
         method: As for `solve`.
@@ -66,21 +67,20 @@ def solve_path(
         return state, solution._replace(state=None)
 
     def sweep(values: Tree) -> tuple[State, Solution]:
-        first = problem_at(jax.tree.map(lambda leaf: leaf[0], values))
+        value = jax.tree.map(lambda leaf: leaf[0], values)
         # The options that choose the method, and so the kind of state.
         choosing = {key: options[key] for key in ("tol", "stop", "adjoint") if key in options}
         if not isinstance(choosing.get("adjoint"), Unrolled):
             choosing["adjoint"] = Implicit(warn=False)
-        start = solve(first, method, x0=x0, state=state, max_steps=0, **choosing).state
+        start = solve(problem_at(value), method, x0=x0, state=state, max_steps=0, **choosing).state
         if not isinstance(choosing["adjoint"], Unrolled):
             start = jax.lax.stop_gradient(start)
-        return jax.lax.scan(next_solve, start, values)
+        # What does not depend on the value, such as the reduction of tall data, is done once.
+        return jax.lax.scan(program.hoisted(next_solve, start, value), start, values)
 
     # As a closure, the sweep of a later call is known for the same program.
     traced = Closure.trace(sweep, values)
-    quick = quick_compilation((traced, values), traced.program.outputs[0].x, few_steps=False)
-    is_plain = tree.is_concrete((traced, values)) and runs_now()
-    last, solutions = _run(traced, values, options=quick if is_plain else ())
+    last, solutions = _run(traced, values)
     if tree.is_concrete(solutions.status) and options.get("tol") != 0:
         failed = np.flatnonzero(np.asarray(solutions.status) != Status.CONVERGED)
         if failed.size:

@@ -80,7 +80,7 @@ class Problem(Node):
         if f is not None and not as_function(f, "f").is_smooth:
             raise TypeError(
                 f"f must be smooth, but {f!r:.80} is not{why_not_smooth(f)}. "
-                "Give it as `g=`, or in `terms=`."
+                "Give it as `g=`, or in `terms=`, or pass the whole sum to `solve`."
             )
         if terms is None:
             terms = ()

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -22,7 +22,9 @@ class Status(enum.IntEnum):
         NONFINITE: A NaN or an infinity appeared, in the data or in the iterates.
         INFEASIBLE: The constraints cannot all hold.
         UNBOUNDED: The objective has no lower bound.
-        STALLED: Rounding keeps the solve from an accurate answer.
+        STALLED: More steps would not give an accurate answer, mostly because of rounding.
+        UNATTAINED: The objective keeps falling as x grows, ever more slowly: there is no minimiser.
+        INVALID: An operator is not linear or has a wrong adjoint, or a `Quadratic` is not convex.
     """
 
     CONVERGED = 0
@@ -31,6 +33,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     UNBOUNDED = 4
     STALLED = 5
+    UNATTAINED = 6
+    INVALID = 7
 
 
 def is_usable(status: jax.Array) -> jax.Array:
@@ -53,6 +57,9 @@ class State(Node):
 
     x: Tree
     y: Any
+
+    # For a state of the default solve, "first-order" or "Newton-type".
+    _began_with: ClassVar[str | None] = None
 
 
 class History(Node):
@@ -102,7 +109,7 @@ class Solution(Node):
     """The result of `solve`. It is a pytree, so it passes through `jit` and `vmap`.
 
     Attributes:
-        x: The last iterate.
+        x: The last iterate, or NaN if the status is `INFEASIBLE`, `UNBOUNDED` or `INVALID`.
         y: The dual variables, shaped like `problem.terms`.
         status: A `Status`, as an integer array.
         steps: The number of steps that this call took.
@@ -111,6 +118,9 @@ class Solution(Node):
         history: `Records`, if a `History` was asked for.
         methods: The names of the methods that the solve could run, in order.
         stage: The position among them of the last one that it ran.
+        objective: The value at x, with the sets left out. It can be differentiated.
+        violation: The largest distance of any Bᵢx from its set, relative to the size of x.
+        gap: An estimate of how far `objective` is above the optimum, which errs on the high side.
     """
 
     x: Tree
@@ -122,6 +132,11 @@ class Solution(Node):
     history: Records | None
     methods: tuple[str, ...] = static(default=("",))
     stage: Any = None
+    objective: Any = None
+    violation: Any = None
+    gap: Any = None
+    # Whether the last test found the errors at the level of rounding.
+    _is_rounded: Any = None
 
     @property
     def method(self) -> Any:
@@ -148,5 +163,7 @@ class Solution(Node):
             method = ", ".join(np.unique(self.method))
         return (
             f"Solution(\n  status: {status}\n  method: {method}\n  steps: {brief(self.steps)}\n"
+            f"  objective: {brief(self.objective)}\n  violation: {brief(self.violation)}\n"
+            f"  gap: {brief(self.gap)}\n"
             f"  residual: {brief(self.residual)}\n  x: {brief(self.x)}\n  y: {brief(self.y)}\n)"
         )

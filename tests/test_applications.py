@@ -41,6 +41,7 @@ def check(problem, objective, constraints=()):
     return solution.x
 
 
+@pytest.mark.slow
 def test_fused_lasso(rng):
     A = rng.normal(size=(20, 30))
     b = A @ np.repeat([0.0, 2.0, 0.0], 10) + 0.1 * rng.normal(size=20)
@@ -52,6 +53,7 @@ def test_fused_lasso(rng):
     assert_allclose(x, z.value, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_overlapping_group_lasso(rng):
     A, b = rng.normal(size=(15, 10)), rng.normal(size=15)
     groups = [[0, 1, 2, 3], [3, 4], [4, 5, 6, 7, 8], [8, 9, 0]]
@@ -65,6 +67,7 @@ def test_overlapping_group_lasso(rng):
     assert_allclose(x, z.value, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_poisson_deblurring(rng):
     kernel = np.outer([1, 2, 1], [1, 2, 1]) / 16
     blur = js.Convolution(kernel, (N, N), boundary="reflect")
@@ -80,6 +83,7 @@ def test_poisson_deblurring(rng):
     assert_allclose(x.ravel(), z.value, atol=1e-2)  # Of values up to 20.
 
 
+@pytest.mark.slow
 def test_tgv_denoising(rng):
     noisy = SQUARE + np.linspace(0, 2, N) + 0.1 * rng.normal(size=(N, N))
     like = {"u": noisy, "w": np.zeros((2, N, N))}
@@ -100,6 +104,7 @@ def test_tgv_denoising(rng):
     assert_allclose(x["u"].ravel(), z.value, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_complex_mri_with_wavelets_and_tv(rng):
     sampled = rng.random((N, N)) < 0.6
     sampled[0, 0] = True
@@ -116,6 +121,7 @@ def test_complex_mri_with_wavelets_and_tv(rng):
     assert_allclose(x.ravel(), z.value, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_robust_pca(rng):
     low_rank = np.outer(rng.normal(size=10), rng.normal(size=8))
     observed = low_rank + 5 * (rng.random((10, 8)) < 0.1)

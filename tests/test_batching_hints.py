@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxsplit._core.xla import update_if
+from jaxsplit._core.batching import update_if
 
 
 def doubled_if(condition, x):

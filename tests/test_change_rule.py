@@ -23,6 +23,7 @@ def test_it_stops_at_the_first_small_step():
     assert np.flatnonzero(changes < 1e-4 * np.linalg.norm(xs[:-1], axis=1)) == [solution.steps - 1]
 
 
+@pytest.mark.slow
 def test_an_x_that_rests_ends_the_solve_only_at_a_solution():
     """The first step moves only the dual of f. For the second data x = 0 is the solution."""
 

@@ -54,6 +54,7 @@ def edit_manifest(path, change):
             archive.writestr(name, content)
 
 
+@pytest.mark.slow
 def test_resumed_run_equals_the_uninterrupted_one(path):
     first = advance()
     js.save_state(path, first, notes={"weights": np.array([0.5, 2]), "file": Path("scan.h5")})

@@ -48,6 +48,7 @@ def test_a_prox_in_a_term_gives_the_minimiser_even_without_a_lipschitz_constant(
 
 
 @pytest.mark.parametrize("adjoint", [js.Implicit(), js.Unrolled()], ids=["implicit", "unrolled"])
+@pytest.mark.slow
 def test_gradients_reach_the_denoiser_and_the_data(adjoint):
     def loss(W, b):
         solution = js.solve(smoothing(W, b), adjoint=adjoint, tol=1e-9, max_steps=1000)

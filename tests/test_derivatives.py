@@ -167,6 +167,7 @@ def test_reverse_mode_twice_where_the_solution_is_piecewise_linear():
     assert jax.grad(jax.grad(lambda w: first(w) ** 2))(0.4) == pytest.approx(0.5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_isotropic_tv_at_a_constant_image():
     slope = jax.grad(lambda b: js.solve(denoising(b, js.L21, 0.1)).x[0, 0])(np.ones((8, 8)))
     np.testing.assert_allclose(slope, 1 / 64, atol=1e-5)
@@ -246,6 +247,7 @@ def test_pixels_that_no_ray_meets_leave_the_gradient_of_the_rest():
     assert jax.grad(error)(0.5) == pytest.approx(3, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_an_unfinished_solve_warns():
     with pytest.warns(js.ConvergenceWarning, match="only approximate"):
         jax.jit(jax.grad(lambda w: js.solve(lasso(w), max_steps=3).x[2]))(2.0).block_until_ready()

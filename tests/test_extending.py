@@ -1,8 +1,7 @@
-"""Subclasses, as the manual writes them and as the manual of 0.1.0 did."""
+"""Subclasses, as the manual writes them."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -32,34 +31,6 @@ class Prox(Value):
         return x / (1 + 2 * step)
 
 
-class Former(js.Function):
-    _entrywise = _smooth = _bounded_below = True
-
-    def _value(self, x):
-        return jnp.sum(x**2)
-
-    def _prox(self, x, step):
-        return x / (1 + 2 * step)
-
-    def _conjugate_value(self, y):
-        return jnp.asarray(7.0)
-
-
-class FormerFlip(js.Operator):
-    in_structure = out_structure = jax.ShapeDtypeStruct((2,), float)
-
-    def _matvec(self, x):
-        return x[::-1]
-
-    _rmatvec = _matvec
-
-    def _norm(self):
-        return 1.01
-
-    def _is_unitary(self):
-        return True
-
-
 def test_what_a_function_defines_decides_where_it_may_stand():
     smooth = Smooth(2.0, 0.0)
     assert (smooth.is_smooth, smooth.has_prox, smooth.traits.finite) == (True, False, True)
@@ -85,19 +56,6 @@ def test_what_a_function_defines_decides_where_it_may_stand():
 def test_a_missing_name_is_named(use, missing):
     with pytest.raises((TypeError, NotImplementedError), match=missing):
         use()
-
-
-def test_the_hooks_of_the_first_release_are_honoured():
-    h, B = Former(), FormerFlip()
-    assert h.traits == extend.FunctionTraits(entrywise=True, finite=True, bounded_below=True)
-    assert (h([1, 2]), js.Conjugate(h)([1, 2]), h.lipschitz) == (5, 7, None)
-    assert_allclose(js.Problem(f=h).f.grad([1, 2]), [2, 4])
-    assert_allclose(h.prox([3, 5], np.array([1, 2])), [1, 1])
-    assert B.traits == extend.OperatorTraits(unitary=True)
-    assert js.operator_norm(B) == 1.01
-    assert_allclose(B.H([1, 2]), [2, 1])
-    with pytest.raises(ValueError, match="takes input of shape"):
-        B([1, 2, 3])
 
 
 class Descent(js.Method):

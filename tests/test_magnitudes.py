@@ -106,10 +106,11 @@ def test_data_whose_squares_underflow_stall_at_once_and_the_warning_says_to_scal
 
 def test_a_negligible_part_does_not_stall_a_solve():
     pull = js.Term(js.L1(1e-30).shift(np.float32(1e-25 * B)), np.float32(np.eye(N)))
-    problem = js.Problem(js.SquaredL2().shift(np.float32(B)), terms=[pull])
-    solution = jax.jit(lambda: js.solve(problem, js.Adaptive()))()
-    assert solution.converged
-    assert_allclose(solution.x, B, atol=1e-3)
+    solve = jax.jit(js.solve)
+    for data in np.float32(B + np.random.default_rng(0).normal(size=(10, N))):
+        solution = solve(js.Problem(js.SquaredL2().shift(data), terms=[pull]), js.Adaptive())
+        assert solution.converged
+        assert_allclose(solution.x, data, atol=1e-3)
 
 
 @pytest.mark.parametrize(("dtype", "upper"), [(np.float32, 1e7), (np.float64, 1e14)])
@@ -130,11 +131,12 @@ def test_bounds_that_stand_for_infinity_do_not_set_the_scale():
 
 
 @pytest.mark.parametrize("method", [None, js.Adaptive()])
-def test_a_slight_slope_that_x_follows_far_is_unbounded(method):
+@pytest.mark.parametrize(("seed", "excesses"), [(0, [1e-3, 3e-4]), (41, [1e-3]), (51, [1e-3])])
+def test_a_slight_slope_that_x_follows_far_is_unbounded(seed, excesses, method):
     """The cost of the first row exceeds its penalty by a thousandth or less."""
-    M = np.random.default_rng(0).normal(size=(6, 6)) + 2 * np.eye(6)
+    M = np.random.default_rng(seed).normal(size=(6, 6)) + 2 * np.eye(6)
     penalty = js.Term(js.L1().shift(np.float32(B[:6])), np.float32(M))
-    for excess in (1e-3, 3e-4):
+    for excess in excesses:
         cost = js.Linear(np.float32(M.T @ [1 + excess, 0.5, -0.3, 0.1, 0.7, -0.9]))
         solution = jax.jit(js.solve)(js.Problem(cost, terms=[penalty]), method)
         assert solution.status == js.Status.UNBOUNDED
@@ -146,6 +148,7 @@ def test_a_very_distant_start_is_not_taken_for_an_exact_fit():
     assert not solution.converged
 
 
+@pytest.mark.slow
 def test_the_rounding_of_a_projection_is_not_the_size_of_the_data():
     """The ball holds 0, but its projection goes through an SVD."""
     cost, centre = A[:3, :3], 0.1 * A[2:, 3:6]

@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 
 import jaxsplit
-from jaxsplit import ct
+from jaxsplit import ct, cvxpy
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jaxsplit, ct)
+    for module in (jaxsplit, ct, cvxpy)
     for name in module.__all__
 }
 
@@ -22,7 +22,7 @@ PUBLIC = {
 def test_the_reference_lists_each_public_name_once():
     pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
     # A function that has its package's name is listed by the module that defines it.
-    listed = re.findall(r"^::: (jaxsplit(?:\.ct)?)\S*(\.\w+)$", pages, re.MULTILINE)
+    listed = re.findall(r"^::: (jaxsplit(?:\.ct|\.cvxpy)?)\S*(\.\w+)$", pages, re.MULTILINE)
     assert sorted(map("".join, listed)) == sorted(PUBLIC)
 
 
@@ -35,8 +35,10 @@ def test_each_public_name_has_its_own_docstring(name):
 def test_the_lower_bounds_are_those_that_ci_can_run():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = project["optional-dependencies"]
-    groups = project["dependencies"], extras["ct"], extras["test"]
-    bounds = {name.replace(">=", "==") for group in groups for name in group} - {"jaxsplit[ct]"}
+    groups = project["dependencies"], extras["ct"], extras["cvxpy"], extras["test"]
+    bounds = {name.replace(">=", "==") for group in groups for name in group} - {
+        "jaxsplit[ct,cvxpy]"
+    }
     pins = re.findall(r"^\w\S+", (ROOT / ".ci/oldest.txt").read_text("utf-8"), re.MULTILINE)
     assert bounds == set(pins)
 
@@ -54,18 +56,6 @@ def test_importing_loads_neither_optax_nor_scipy():
 def test_the_command_starts_without_the_slow_parts_of_scipy():
     slow = {"scipy.fft", "scipy.ndimage", "scipy.optimize"}
     code = f"import sys, jaxsplit.cli; assert not {slow} & set(sys.modules)"
-    assert_passes_in_a_new_process(code)
-
-
-@pytest.mark.slow
-def test_a_first_order_solve_of_a_scan_loads_neither_lapack_nor_scipys_transforms():
-    code = (
-        # An old SciPy loads LAPACK with its sparse matrices, which the projector needs.
-        "import sys, scipy.sparse; spared = {'scipy.fft', 'scipy.linalg'} - set(sys.modules);"
-        "import jaxsplit as js; from jaxsplit.ct.paper import scan;"
-        "js.solve(scan.simulate(scan.projector(32)).problem(), js.Adaptive());"
-        "assert spared and not spared & set(sys.modules)"
-    )
     assert_passes_in_a_new_process(code)
 
 

@@ -47,6 +47,7 @@ def rescaled(data, operator, objective):
 
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
 @pytest.mark.parametrize("which", range(3))
+@pytest.mark.slow
 def test_scaling_changes_neither_the_answer_nor_the_steps(which, factor):
     x, steps, _ = rescaled(1.0, 1.0, 1.0)
     scaled_x, scaled_steps, converged = rescaled(*(factor if i == which else 1.0 for i in range(3)))
@@ -77,6 +78,7 @@ def test_rounding_excuses_nothing_while_the_objective_falls(uneven):
     assert np.sum((A @ np.asarray(solution.x) - b) ** 2) < 1.0001 * np.linalg.lstsq(A, b)[1]
 
 
+@pytest.mark.slow
 def test_a_large_force_on_one_unknown_does_not_hide_the_wrong_duals_of_others():
     """In the unit that a tiny weight gives its unknown, TV pulls 1e10 times harder."""
     index, b = np.arange(16), np.random.default_rng(0).standard_normal(16).cumsum()
@@ -101,6 +103,7 @@ def test_a_residual_that_rises_after_a_restart_is_not_taken_for_a_stall():
     assert path.converged.all()
 
 
+@pytest.mark.slow
 def test_a_weight_below_the_rounding_of_float32_is_like_none():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(20, 12)).astype(np.float32), rng.normal(size=20).astype(np.float32)
@@ -137,6 +140,7 @@ def test_late_changes_of_the_steps_depend_on_neither_tol_nor_a_pause():
     np.testing.assert_allclose(state.x, whole.x, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_weights_do_not_fall_where_a_gradient_step_limits_x():
     rng, shape = np.random.default_rng(0), (32, 32)
     blur = js.Convolution(np.ones((5, 5)) / 25, shape)

@@ -1,5 +1,7 @@
 """The driver: stopping, status, dtypes, warm starts, history and progress."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -38,9 +40,12 @@ def test_duals_have_the_structure_of_the_terms_and_meet_the_optimality_condition
     assert np.abs(solution.y["tv"]).max() <= 0.5
 
 
+@pytest.mark.slow
 def test_zero_data_converge_at_once():
-    solution = js.solve(fused(np.zeros(12)))
+    solution = js.solve(fused(np.zeros(12)), js.Adaptive())
     assert (solution.status, solution.steps, solution.residual) == (js.Status.CONVERGED, 0, 0)
+    polished = js.solve(fused(np.zeros(12)))
+    assert polished.converged and polished.steps < 10 and not polished.x.any()
 
 
 @pytest.mark.parametrize(
@@ -99,6 +104,7 @@ def test_x_resting_at_a_bound_does_not_stop_the_solve():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("overlap", [-1.0, -0.01, 0.01])
+@pytest.mark.slow
 def test_constraints_that_cannot_all_hold_are_told_from_those_that_just_can(overlap, dtype):
     total = js.Term(js.Equals(dtype([8 - 8 * overlap])), np.ones((1, 8)))
     problem = js.Problem(js.LeastSquares(A, dtype(B)), js.Box(0, 1), [total])
@@ -108,6 +114,7 @@ def test_constraints_that_cannot_all_hold_are_told_from_those_that_just_can(over
         solve_unconverged(problem, js.Status.INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_constraints_alone():
     def balls(distance):
         return js.Problem(terms=[js.Term(js.L2Ball().shift([x, 3.0])) for x in (0.0, distance)])
@@ -118,6 +125,7 @@ def test_constraints_alone():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_an_unbounded_objective_is_named(dtype):
     def program(cost):
         terms = [js.Term(js.L1(), js.Gradient((3,)))]
@@ -142,6 +150,7 @@ def test_integer_data_give_the_answer_of_floats(dtype):
     )
 
 
+@pytest.mark.slow
 def test_strict_promotion_settings_change_nothing():
     def total(weight):
         f = js.LeastSquares(np.eye(2), np.array([3j, 4.0]))
@@ -183,6 +192,7 @@ def test_solve_can_be_jitted_with_the_problem_as_an_argument():
         np.testing.assert_allclose(solution.x, js.solve(fused(weight=weight)).x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_gets_what_it_would_get_alone():
     data = np.stack([B, np.zeros(12), np.full(12, np.nan), 100 * B])
     batch = jax.vmap(lambda b: js.solve(fused(b), max_steps=1001))(data)
@@ -195,6 +205,7 @@ def test_each_member_of_a_batch_gets_what_it_would_get_alone():
 
 
 @pytest.mark.parametrize("steps", [0, 1, 7, 45])
+@pytest.mark.slow
 def test_tol_zero_takes_exactly_the_steps_that_the_method_takes_by_hand(steps):
     method, problem = js.Adaptive(), fused()
     state, step = method.init(problem), jax.jit(method.step)
@@ -206,6 +217,7 @@ def test_tol_zero_takes_exactly_the_steps_that_the_method_takes_by_hand(steps):
 
 
 @pytest.mark.parametrize(("method", "steps"), [(None, 4), (js.Adaptive(), 40)])
+@pytest.mark.slow
 def test_running_out_of_steps_warns_and_can_be_resumed(method, steps):
     first = solve_unconverged(fused(), js.Status.MAX_STEPS, method, max_steps=steps)
     rest, whole = js.solve(fused(), state=first.state), js.solve(fused(), method)
@@ -231,6 +243,7 @@ def test_a_history_records_without_changing_the_result(method, every):
     assert records.residual[-1] < 1e-4 < records.residual[0]
 
 
+@pytest.mark.slow
 def test_progress_is_reported_under_jit(capsys):
     seen = []
     listen = lambda steps, residual: seen.append(steps)  # noqa: E731
@@ -238,7 +251,7 @@ def test_progress_is_reported_under_jit(capsys):
     js.solve(fused(), js.Adaptive(), progress=True)
     jax.effects_barrier()
     assert sorted(set(seen)) == list(range(0, steps + 1, 20))
-    assert f"[{'#' * 30}] step {steps}," in capsys.readouterr().err
+    assert re.search(rf"100%.*step {steps},", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("method", [None, js.Adaptive(), js.PD3O()])

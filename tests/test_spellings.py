@@ -23,6 +23,7 @@ def solved_alike(problems, method):
     return first.x
 
 
+@pytest.mark.slow
 def test_ridge():
     fit, ridge = js.LeastSquares(A, B), js.SquaredL2(2.0)
     stacked = js.LeastSquares(np.r_[A, 2**0.5 * np.eye(4)], np.r_[B, np.zeros(4)])
@@ -39,6 +40,7 @@ def test_a_group_lasso_as_g_and_as_a_term(method):
     assert_allclose(x[:2], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_factors_and_identities():
     P = ct.ParallelBeam((16, 16), np.linspace(0, np.pi, 6, endpoint=False), 24)
     D, truth = js.Gradient((16, 16)), ct.shepp_logan(16)

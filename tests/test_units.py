@@ -10,6 +10,7 @@ SEEDS = range(5)
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_the_default_is_right_in_float32(form):
     outcomes = [outcome(form, seed, np.float32, None) for seed in SEEDS]
     assert "false" not in outcomes

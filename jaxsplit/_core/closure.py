@@ -22,7 +22,7 @@ from jaxsplit._core.tree import Structure, Tree
 
 
 class _Program:
-    """A traced function without its constants, equal to any that does the same operations.
+    """A jaxpr of a function's constants and arguments, equal to any that does the same operations.
 
     Attributes:
         source: The Python function, if it is kept so that this can be pickled.
@@ -32,6 +32,7 @@ class _Program:
 
     def __init__(self, jaxpr: core.Jaxpr, inputs: Structure, outputs: Structure) -> None:
         self.jaxpr, self.inputs, self.outputs = jaxpr, inputs, outputs
+        self.constant_count = len(jaxpr.invars) - len(jax.tree.leaves(inputs))
         self.places = list(program.numbers(jaxpr))
         self._key = program.outline(jaxpr, set(self.places)), jax.tree.structure((inputs, outputs))
 
@@ -57,11 +58,8 @@ class _Program:
 
     def _summary(self) -> list[Any]:
         steps = [equation.primitive.name for equation in self.jaxpr.eqns]
-        return [
-            steps,
-            self.places,
-            [constant.aval.str_short() for constant in self.jaxpr.constvars],
-        ]
+        constants = self.jaxpr.invars[: self.constant_count]
+        return [steps, self.places, [constant.aval.str_short() for constant in constants]]
 
 
 @functools.lru_cache(64)
@@ -117,11 +115,14 @@ class Closure(Node):
         with checks.full_precision():
             # JAX caches traces by function, which would miss a changed global: hand it a new one.
             closed, outputs = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*inputs)
-        traced = _shared(_Program(closed.jaxpr, inputs, tree.structure(outputs)))
+        # The constants become arguments, since the newest JAX would keep their values in the jaxpr.
+        jaxpr = closed.jaxpr
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        traced = _shared(_Program(jaxpr, inputs, tree.structure(outputs)))
         if picklable and tree.is_concrete(closed.consts):
             traced = traced.with_source(fun)
         constants = [_copied(constant) for constant in closed.consts]
-        numbers = list(program.numbers(closed.jaxpr).values())
+        numbers = list(program.numbers(jaxpr).values())
         return Closure(constants, numbers, traced)
 
     def without_source(self) -> "Closure":

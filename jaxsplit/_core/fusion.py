@@ -9,13 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import has_old_emitters
 
 
 def computed_once(fun: Callable[..., Tree], *args: Tree) -> Tree:
@@ -26,15 +24,6 @@ def computed_once(fun: Callable[..., Tree], *args: Tree) -> Tree:
 def materialise(values: Tree) -> Tree:
     """`computed_once` for values at hand."""
     return computed_once(_unchanged, values)
-
-
-def out_of_place(values: Tree) -> Tree:
-    """Values for a loop to carry, whose kernel should not write over the ones that it reads.
-
-    XLA's older code generator checks at run time whether a kernel's arrays overlap, and if they do
-    it uses no vector instructions. So with that generator the values are stored, and then copied.
-    """
-    return jax.tree.map(_carried.bind, values)
 
 
 def _unchanged(values: Tree) -> Tree:
@@ -66,27 +55,3 @@ batching.defvectorized(_boundary)
 ad.deflinear2(_boundary, lambda cotangent, _, is_result: [_mark(cotangent, not is_result)])
 # A cached rule would be a function of its own, and could not reach the call.
 mlir.register_lowering(_boundary, _lower, cacheable=False)
-
-
-def _copy(value: jax.Array) -> jax.Array:
-    """As each entry depends on the first, XLA can neither drop this nor do it in place."""
-    stored = materialise(value)
-    first = stored[(0,) * stored.ndim]
-    return jnp.where(stored == first, first, stored)
-
-
-def _lower_carried(context: Any, value: Any) -> Any:
-    # Several devices would have to exchange the first entry.
-    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not (has_old_emitters() and is_one_cpu and context.avals_in[0].size):
-        return [value]
-    return mlir.lower_fun(_copy, multiple_results=False)(context, value)
-
-
-# An identity that is lowered by the options of its program, which tracing does not know.
-_carried = Primitive("jaxsplit_out_of_place")
-_carried.def_impl(lambda value: value)
-_carried.def_abstract_eval(lambda value: value)
-batching.defvectorized(_carried)
-ad.deflinear2(_carried, lambda cotangent, _: [cotangent])
-mlir.register_lowering(_carried, _lower_carried, cacheable=False)

@@ -83,6 +83,12 @@ def is_node(value: Any) -> bool:
     return isinstance(value, Node)
 
 
+def within(value: Any, kinds: Any) -> list[Any]:
+    """The outermost nodes of these kinds in a pytree."""
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, kinds))
+    return [leaf for leaf in leaves if isinstance(leaf, kinds)]
+
+
 def brief(value: Any) -> str:
     """Show a value on one line, with arrays reduced to their dtype and shape."""
     if isinstance(value, dict):

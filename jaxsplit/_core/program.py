@@ -104,7 +104,7 @@ def _derivative(equation: Any) -> Any:
 
     def pull_back(*operands: Any) -> Any:
         def inexact(*operands: Any) -> list[Any]:
-            return list(filter(_is_inexact, _bind(equation, operands)))
+            return list(filter(_is_inexact, apply(equation, operands)))
 
         closed_over = operands[: equation.params["num_consts"]]
         results, pull = jax.vjp(lambda *a: inexact(*closed_over, *a), *operands[len(closed_over) :])
@@ -137,7 +137,7 @@ def run(
 
     for i, equation in enumerate(jaxpr.eqns):
         inputs = [read(atom, (i, j)) for j, atom in enumerate(equation.invars)]
-        results = _adapt(equation, inputs, wide) if wide or is_manual() else _bind(equation, inputs)
+        results = _adapt(equation, inputs, wide) if wide or is_manual() else apply(equation, inputs)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -160,7 +160,7 @@ def _adapt(equation: Any, inputs: list[Any], wide: bool) -> list[Any]:
     elif primitive is primitives.custom_jvp_call_p and not params["num_consts"]:
         if all(_is_inexact(atom.aval) for atom in (*equation.invars, *equation.outvars)):
             return _with_rule(equation, inner)(*inputs)
-    elif primitive is primitives.scan_p and "num_carry" in params:
+    elif primitive is primitives.scan_p:
         return _scan(params, inner(params["jaxpr"]), inputs)
     elif primitive is primitives.while_p:
         return _while(params, inner(params["cond_jaxpr"]), inner(params["body_jaxpr"]), inputs)
@@ -176,14 +176,17 @@ def _adapt(equation: Any, inputs: list[Any], wide: bool) -> list[Any]:
         narrow = [
             _typed(a, atom.aval, False) for a, atom in zip(inputs, equation.invars, strict=True)
         ]
-        return varying_like(_bind(equation, narrow), inputs)
+        return varying_like(apply(equation, narrow), inputs)
     dtypes = {name: _widened(v) for name, v in params.items() if isinstance(v, np.dtype)}
-    return _bind(equation.replace(params=params | dtypes), inputs)
+    return apply(equation.replace(params=params | dtypes), inputs)
 
 
 def _scan(params: dict[str, Any], body: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:
-    fixed, rest = inputs[: params["num_consts"]], inputs[params["num_consts"] :]
-    carried = params["num_carry"]
+    if "num_carry" in params:  # Before JAX 0.11
+        constants, carried = params["num_consts"], params["num_carry"]
+    else:
+        constants, carried, _ = map(len, params["ft_in"].unpack())
+    fixed, rest = inputs[:constants], inputs[constants:]
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         results = body(*fixed, *carry, *row)
@@ -214,13 +217,42 @@ def _with_rule(equation: Any, inner: Callable[..., Any]) -> Callable[..., list[A
 
     @fun.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
-        push = jax.make_jaxpr(lambda p, t: jax.jvp(lambda *a: _bind(equation, a), p, t)[1])
+        push = jax.make_jaxpr(lambda p, t: jax.jvp(lambda *a: apply(equation, a), p, t)[1])
         return fun(*primals), inner(push(avals, avals))(*primals, *tangents)
 
     return fun
 
 
-def _bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+def hoisted(fun: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`fun` for arguments like these, with all that does not depend on them computed now."""
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
+    jaxpr, later = closed.jaxpr, []
+    known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    for equation in jaxpr.eqns:
+        atoms = equation.invars
+        if equation.effects or any(isinstance(a, core.Var) and a not in known for a in atoms):
+            later.append(equation)
+        else:
+            inputs = [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+            known.update(zip(equation.outvars, apply(equation, inputs), strict=True))
+    rest = jaxpr.replace(constvars=[], invars=[*known, *jaxpr.invars], eqns=later)
+
+    def evaluate(*args: Any) -> Any:
+        results = jax.core.eval_jaxpr(rest, [], *known.values(), *jax.tree.leaves(args))
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return evaluate
+
+
+def called(equation: Any) -> core.Jaxpr | None:
+    """The program that an equation runs on its operands, if it is a plain call."""
+    if equation.primitive in _CUSTOM_DERIVATIVES:
+        return equation.params["call_jaxpr"].jaxpr
+    return equation.params["jaxpr"].jaxpr if equation.primitive is primitives.jit_p else None
+
+
+def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The results of one equation on these operands."""
     params = equation.primitive.get_bind_params(equation.params)
     functions, params = params if isinstance(params, tuple) else ((), params)  # Before JAX 0.10
     results = equation.primitive.bind(*functions, *inputs, **params)

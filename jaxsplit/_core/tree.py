@@ -101,6 +101,11 @@ def shapes(tree: Tree) -> Any:
     return jax.tree.map(lambda leaf: tuple(leaf.shape), tree)
 
 
+def alike(a: Tree, b: Tree) -> bool:
+    """Whether two trees have the same structure, shapes and dtypes."""
+    return jax.tree.flatten(structure(a)) == jax.tree.flatten(structure(b))
+
+
 def is_scalar(value: Any) -> bool:
     """Whether it is one number, as opposed to an array with axes, a tree or None."""
     return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
@@ -289,14 +294,14 @@ def close(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.all(jnp.abs(a - b) <= jnp.finfo(a.dtype).eps ** 0.75 * jnp.abs(b))
 
 
-def noise(like: Structure, seed: int = 0) -> Tree:
+def noise(like: Structure, seed: Any = 0) -> Tree:
     """A fixed pseudo-random vector with entries of mean 0 and variance 1, for probing.
 
     It hashes each entry's index, since `jax.random` takes far longer to compile.
     """
 
-    def uniform(shape: tuple[int, ...], dtype: Any, stream: int) -> jax.Array:
-        bits = jnp.full(shape, (0x9E3779B9 * (stream + 1)) % 2**32, jnp.uint32)
+    def uniform(shape: tuple[int, ...], dtype: Any, stream: Any) -> jax.Array:
+        bits = jnp.full(shape, np.uint32(0x9E3779B9) * jnp.asarray(stream + 1, jnp.uint32))
         for axis in range(len(shape)):
             stride = np.uint32(math.prod(shape[axis + 1 :]) % 2**32)
             bits += stride * jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
@@ -304,7 +309,7 @@ def noise(like: Structure, seed: int = 0) -> Tree:
             bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
         return (bits.astype(dtype) * 2.0**-31 - 1) * math.sqrt(3)
 
-    def draw(leaf: Any, stream: int) -> jax.Array:
+    def draw(leaf: Any, stream: Any) -> jax.Array:
         real = uniform(leaf.shape, jnp.finfo(leaf.dtype).dtype, 2 * stream)
         if not jnp.issubdtype(leaf.dtype, jnp.complexfloating):
             return real

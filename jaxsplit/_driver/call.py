@@ -1,5 +1,6 @@
-"""One call of `solve`: its checked options, the method that they imply, and its warnings."""
+"""One call of `solve`: its checked arguments, and its plan."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,33 +8,76 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import checks, tree
-from jaxsplit._core.closure import bind
-from jaxsplit._core.node import brief
+from jaxsplit._core.closure import Closure, bind
+from jaxsplit._core.flat import Shape
+from jaxsplit._core.jit import BoundedJit
+from jaxsplit._core.node import Node, brief, static
+from jaxsplit._core.sharding import varying_like
 from jaxsplit._core.tree import Structure, Tree
-from jaxsplit._driver.loop import Limits, Start
 from jaxsplit._driver.progress import Progress
-from jaxsplit._driver.run import Run
 from jaxsplit._form import prepare
-from jaxsplit._form.standard import standardise
 from jaxsplit._optimality.stopping import DEFAULT_TOL
-from jaxsplit.functions.denoiser import holds_denoiser
-from jaxsplit.methods.backtracking import with_backtracking
+from jaxsplit._plan import choose
+from jaxsplit._plan.stages import Plan
 from jaxsplit.methods.base import Method
-from jaxsplit.methods.default import choice
-from jaxsplit.methods.default.newton import NewtonState
-from jaxsplit.methods.plug_and_play import PlugAndPlay
 from jaxsplit.problem import Problem
-from jaxsplit.solution import ConvergenceWarning, History, Solution, State, Status
+from jaxsplit.solution import History, State
 
-_ADVICE = {
-    Status.MAX_STEPS: "Raise `max_steps` or `tol`, or go on with `state=solution.state`.",
-    Status.NONFINITE: "Look for NaN or inf in the data, a start at which the objective overflows, "
-    "or a Lipschitz constant that is too low.",
-    Status.INFEASIBLE: "The constraints cannot all hold.",
-    Status.UNBOUNDED: "The objective has no lower bound.",
-    Status.STALLED: "Rounding keeps it from getting closer. Centre and scale the data, or raise "
-    "`tol`.",
-}
+
+class Limits(Node):
+    """When to stop, and what to report on the way.
+
+    Attributes:
+        capacity: max_steps where it shapes the program, else None. It fixes the room for records
+            and the length of a scan, and at 0 the program holds no steps.
+        eps: The precision of the caller's x, which may be less than that of the arithmetic.
+        unrolled: Whether the steps themselves may be differentiated.
+    """
+
+    tol: Any
+    max_steps: Any
+    history: History | None
+    progress: Progress | None
+    stop: str = static()
+    capacity: int | None = static()
+    eps: float = static()
+    unrolled: bool = static()
+
+    def recording(self, to_user: Callable[[Tree], Tree], shape: Shape) -> "Limits":
+        """These limits for an x of another shape, which `to_user` maps to the one recorded."""
+        if self.history is None or (fun := self.history.fun) is None:
+            return self
+        traced = Closure.trace(lambda x: fun(to_user(x)), shape.like)
+        return self._replace(history=self.history._replace(fun=traced))
+
+
+class Task(Node):
+    """What a solve is asked to do, apart from where it starts."""
+
+    problem: Problem
+    method: Method | None
+    limits: Limits
+    shape: Shape
+    plan: Plan
+
+    def prepared(self, *start: Tree) -> tuple[Any, ...]:
+        """Itself and these values at the precision of x, for the start of a compiled program."""
+        # XLA is very slow to fold the large constants of a problem that a jitted function closes
+        # over. One barrier for all leaves would give each a tangent as soon as any had one.
+        task = self._replace(problem=jax.tree.map(jax.lax.optimization_barrier, self.problem))
+        values = prepare.convert((task, *start), self.shape.like)
+        return varying_like(values, values)
+
+    def widened(self) -> "Task":
+        """The same task with x in float64. x must be real."""
+        like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, np.float64), self.shape.like)
+        return self._replace(shape=Shape.of(like))
+
+    def problem_at(self, moving: dict[int, jax.Array]) -> Problem:
+        """The prepared problem, with these values for its leaves at these positions."""
+        leaves, layout = jax.tree.flatten(self.problem)
+        problem = layout.unflatten(moving.get(i, leaf) for i, leaf in enumerate(leaves))
+        return self._replace(problem=problem).prepared()[0].problem
 
 
 def check_kind(name: str, value: Any, kind: Any, example: str) -> None:
@@ -82,75 +126,29 @@ def limits(
         stop=stop,
         capacity=max_steps if is_static else None,
         eps=float(np.finfo(real).eps),
+        unrolled=unrolled,
     )
 
 
-def may_factorise(limits: Limits, state: State | None, unrolled: bool) -> bool:
-    """Whether Newton-type steps suit the call. Some options ask for first-order steps as such."""
-    counted = tree.is_concrete(limits.tol) and np.asarray(limits.tol) == 0
-    if unrolled or limits.stop == "change":
-        return False
-    return not counted or isinstance(state, NewtonState)
+def request(limits: Limits, state: State | None) -> choose.Request:
+    """What the options and the start tell the plan."""
+    return choose.Request(
+        needs_first_order=limits.unrolled or limits.stop == "change",
+        counts_steps=tree.is_concrete(limits.tol) and bool(np.asarray(limits.tol) == 0),
+        began_with=None if state is None else state._began_with,
+    )
 
 
-def begin(
-    problem: Problem,
-    method: Method | None,
-    x0: Tree,
-    state: State | None,
-    limits: Limits,
-    unrolled: bool,
-    factorise: bool,
-) -> Run:
-    """Choose the methods, and put the start at the precision of x0."""
-    y0 = prepare.zero_duals(problem, x0)
-    start = Start(x0, y0) if state is None else state._replace(x=x0, y=tree.in_space(state.y, y0))
-    plan = None
-    if method is None and holds_denoiser(problem):
-        method = PlugAndPlay()
-    elif method is None:
-        form = standardise(problem, x0)
-        method = choice.first_order(form, bool(problem.terms))
-        plan = choice.plan(form, x0, start) if factorise else None
-    return Run(with_backtracking(method, problem, x0, unrolled), limits, start, plan)
+def plan(problem: Problem, method: Method | None, shape: Shape, request: choose.Request) -> Plan:
+    """The plan of a call. It is traced once for each form, and nothing is compiled."""
+    return _plan.eval_shape(problem, method, shape, request)
 
 
-def conclude(solution: Solution, limits: Limits) -> Solution:
-    """Warn and trim the history, which only a concrete result allows."""
-    if not tree.is_concrete((solution.status, solution.residual, limits.tol)):
-        return mark_unused(solution)
-    status = Status(int(solution.status))
-    if status != Status.CONVERGED and not (status == Status.MAX_STEPS and limits.tol == 0):
-        advice = _ADVICE[status]
-        if status == Status.STALLED and solution.residual.dtype == np.float32:
-            advice += " Float64 data, with `jax_enable_x64`, would go further."
-        checks.warn(
-            f"The solve ended with status {status.name} after {solution.steps} steps, with "
-            f"residual {solution.residual:.2g} against tol {limits.tol:.2g}. {advice}",
-            ConvergenceWarning,
-        )
-    if limits.history is None:
-        return solution
-    used = int(solution.steps) // limits.history.every + 1
-    return solution._replace(history=jax.tree.map(lambda a: _head(a, used), solution.history))
-
-
-def _head(records: jax.Array, count: int) -> jax.Array:
-    """records[:count]. JAX would compile that for each count, so NumPy does it where it can."""
-    if not (tree.is_concrete(records) and records.is_fully_addressable):
-        return records[:count]
-    place = records.sharding if records.committed else None
-    return jax.device_put(np.asarray(records)[:count].copy(), place)
-
-
-def mark_unused(solution: Solution) -> Solution:
-    """Fill the records that were never written with NaN, unless JAX is set to stop at a NaN."""
-    records = solution.history
-    if records is None or jax.debug_nans.value:
-        return solution
-
-    def mark(a: jax.Array) -> jax.Array:
-        unused = jnp.expand_dims(records.steps < 0, range(records.steps.ndim, a.ndim))
-        return jnp.where(unused, jnp.nan, a) if jnp.issubdtype(a.dtype, jnp.inexact) else a
-
-    return solution._replace(history=jax.tree.map(mark, records))
+@BoundedJit
+def _plan(problem: Problem, method: Method | None, shape: Shape, request: choose.Request) -> Plan:
+    problem, x = prepare.convert(problem, shape.like), shape.like
+    if method is None:
+        plan = choose.default_plan(problem, x, request)
+    else:
+        plan = choose.named_plan(problem, method._stage(problem, x))
+    return plan._replace(is_apart=choose.runs_apart(plan, problem, x))

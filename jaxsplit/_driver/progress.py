@@ -1,18 +1,19 @@
 """Progress reports from inside a compiled loop."""
 
 import contextlib
+import functools
 import itertools
 import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit._core import tree
+from jaxsplit._core.batching import batch_max
+from jaxsplit._core.jit import runs_now
 from jaxsplit._core.node import Node
-from jaxsplit._core.xla import batch_max
 
 Listener = Callable[[int, float], object]
 
@@ -29,9 +30,12 @@ class Progress(Node):
     key: Any
 
     def report(
-        self, steps: jax.Array, residual: jax.Array, done: jax.Array, last: jax.Array
+        self, steps: jax.Array, residual: jax.Array, tol: Any, max_steps: Any, last: bool
     ) -> None:
-        """Report from traced code. `done` is the finished share of the work."""
+        """Report from traced code. A batch reports once, for its slowest member."""
+        steps, residual, tol = map(batch_max, (steps, residual, tol))
+        digits = jnp.nan_to_num(jnp.log(residual) / jnp.log(tol))
+        done = jnp.clip(jnp.fmax(digits, steps / batch_max(max_steps)), 0, 1)
         jax.debug.callback(_receive, batch_max(self.key), steps, residual, done, last)
 
 
@@ -47,7 +51,7 @@ def reporting(progress: bool | Listener) -> Iterator[Progress | None]:
         yield Progress(np.int32(key))
     finally:
         # A program that is being traced will need its listener whenever it runs.
-        if tree.is_concrete(jax.lax.optimization_barrier(0)):
+        if runs_now():
             jax.effects_barrier()
             del _listeners[key]
 
@@ -55,25 +59,20 @@ def reporting(progress: bool | Listener) -> Iterator[Progress | None]:
 def _receive(key: Any, steps: Any, residual: Any, done: Any, last: Any) -> None:
     if int(key):
         _listeners[int(key)](int(steps), float(residual))
-    else:
-        _BAR.draw(int(steps), float(residual), float(done), bool(last))
+        return
+    bar = _bar()
+    bar.set_postfix_str(f"step {steps}, residual {residual:.1e}", refresh=False)
+    bar.update(float(done) - bar.n)
+    if last:
+        bar.close()
+        _bar.cache_clear()
 
 
-class _Bar:
-    """One line, redrawn in place. It needs no package beyond the library's own dependencies."""
+@functools.cache
+def _bar() -> Any:
+    from tqdm import tqdm
 
-    width = 30
-    drawn_at = -float("inf")
-
-    def draw(self, steps: int, residual: float, done: float, last: bool) -> None:
-        # A log file keeps every redraw, so it gets few.
-        pause = 0.1 if sys.stderr.isatty() else 2.0
-        if not last and time.monotonic() < self.drawn_at + pause:
-            return
-        self.drawn_at = -float("inf") if last else time.monotonic()
-        bar = ("#" * int(self.width * done)).ljust(self.width, "-")
-        line = f"\r[{bar}] step {steps}, residual {residual:.1e}"
-        print(line, end="\n" if last else "", file=sys.stderr, flush=True)
-
-
-_BAR = _Bar()
+    # A log file keeps every redraw, so it gets few.
+    pause = 0.1 if sys.stderr.isatty() else 2.0
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    return tqdm(total=1.0, bar_format=layout, mininterval=pause, miniters=0)

@@ -15,6 +15,9 @@ from jaxsplit.operators.base import Composition, Identity, Multiple, Operator
 from jaxsplit.operators.diagonal import Diagonal
 from jaxsplit.problem import Problem, term_list
 
+HUGE_STEP = 1e15
+"""A prox's step stands for infinity at this multiple of a part's own, and for 0 at its inverse."""
+
 
 class Part(Node):
     """h(Bx), where B = factor·operator.
@@ -22,16 +25,18 @@ class Part(Node):
     Attributes:
         factor: A scalar, or None for 1.
         terms: The positions of the user's terms that it stands for. Empty for f and g.
+        is_g: Whether it stands for the user's g.
         rotation: An orthogonal map from the user's dual to this one, or None.
-        symbol: The dual metric that goes with `rotation`.
+        spectrum: The spectrum of the dual preconditioner, in the basis of `rotation`.
     """
 
     h: Function
     operator: Operator
     factor: jax.Array | None = None
     terms: tuple[int, ...] = static(default=())
+    is_g: bool = static(default=False)
     rotation: Operator | None = None
-    symbol: jax.Array | None = None
+    spectrum: jax.Array | None = None
 
     @property
     def B(self) -> Operator:
@@ -47,7 +52,7 @@ class Part(Node):
     def is_even(self) -> bool:
         """Whether B's rows, and its columns, are known to be alike in size."""
         B = self.operator
-        if B.traits.uniform or self.symbol is not None or B.whitening() is not None:
+        if B.traits.uniform or self.spectrum is not None or B.whitening() is not None:
             return True
         return B.magnitudes(2) is None and B.norm_bound() is not None
 
@@ -94,7 +99,14 @@ def parts_of(problem: Problem) -> tuple[list[Part], Part | None, list[Part]]:
         for position, term in enumerate(term_list(problem))
     ]
     of_f = [] if problem.f is None else _flatten(problem.f, Identity())
-    return of_f, None if problem.g is None else _flatten(problem.g, Identity())[0], terms
+    g = None if problem.g is None else _flatten(problem.g, Identity())[0]._replace(is_g=True)
+    return of_f, g, terms
+
+
+def all_parts(problem: Problem) -> list[Part]:
+    """Those of `parts_of`, in one list."""
+    of_f, g, of_terms = parts_of(problem)
+    return [*of_f, *([g] if g else []), *of_terms]
 
 
 def _flatten(h: Function, B: Operator) -> list[Part]:
@@ -154,7 +166,7 @@ def whitened(part: Part, x: Structure) -> Part:
     piece = quadratic_piece(part.h, like)
     if not piece or piece.weight is None:
         return part
-    (rotation, symbol), weight, operator = whitening, piece.weight, part.operator
+    (rotation, spectrum), weight, operator = whitening, piece.weight, part.operator
     centre = jnp.broadcast_to(piece.centre, like.shape)
     if weight.ndim:
         if part.terms:  # The user's dual could not be found again where the weight is 0.
@@ -163,4 +175,4 @@ def whitened(part: Part, x: Structure) -> Part:
         centre, operator = root * centre, Diagonal(root, like.shape) @ operator
         weight = jnp.ones((), root.dtype)
     h = Shifted(SquaredL2()._replace(weight=weight), rotation(centre))
-    return part._replace(h=h, operator=rotation @ operator, rotation=rotation, symbol=symbol)
+    return part._replace(h=h, operator=rotation @ operator, rotation=rotation, spectrum=spectrum)

@@ -30,17 +30,14 @@ def inspect(problem: Problem, x0: Tree) -> tuple[Problem, Tree, Structure]:
     """Check the problem and find the structure of x, without computing anything."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"Expected a Problem, but got {brief(problem):.80}. "
-            "Build one with `Problem(f=..., g=..., terms=[...])`."
+            f"Expected a Problem or a sum of functions, but got {brief(problem):.80}. "
+            "Write `f + g + h @ B`, or `Problem(f=..., g=..., terms=[...])`."
         )
     x0 = None if x0 is None else checks.numeric(x0, "x0")
     shaped, source = _shape(problem, x0)
-    real = _precision(problem, x0)
-    like = jax.tree.map(
-        lambda a: tree.of_shape(a.shape, tree.with_precision(a.dtype, real)), shaped
-    )
+    like = at_precision(shaped, problem, x0)
     while True:  # Complex data make x complex, which may in turn reach other leaves.
-        bound, wider = _bind(problem, like, source)
+        bound, wider = bind(problem, like, source)
         if wider == like:
             return bound, x0, like
         like = wider
@@ -88,7 +85,15 @@ def _shape(problem: Problem, x0: Tree) -> tuple[Structure, str]:
     raise ValueError("Nothing in the problem fixes the shape of x. Pass a starting point as `x0=`.")
 
 
-def _precision(problem: Problem, x0: Tree) -> np.dtype:
+def at_precision(shaped: Structure, problem: Any, x0: Tree) -> Structure:
+    """The structure of an x of these shapes, at the precision of the problem's data."""
+    real = _precision(problem, x0)
+    return jax.tree.map(
+        lambda a: tree.of_shape(a.shape, tree.with_precision(a.dtype, real)), shaped
+    )
+
+
+def _precision(problem: Any, x0: Tree) -> np.dtype:
     """The data decide, and x0 with them; failing that the operators; failing that any scalar."""
     parts = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Operator))
     operators = [part for part in parts if isinstance(part, Operator)]
@@ -105,12 +110,12 @@ def _precision(problem: Problem, x0: Tree) -> np.dtype:
     return tree.of_shape(()).dtype
 
 
-def _bind(problem: Problem, like: Structure, source: str) -> tuple[Problem, Structure]:
+def bind(problem: Problem, like: Structure, source: str) -> tuple[Problem, Structure]:
     """Bind and check each part for this x. Also return x with the dtypes that they give back."""
     about_x = f"x, which has shape {tree.shapes(like)} (from {source})"
     returned: list[Structure] = []
 
-    def bind(h: Function, argument: Structure, use_prox: bool) -> tuple[Function, Structure]:
+    def fit(h: Function, argument: Structure, use_prox: bool) -> tuple[Function, Structure]:
         h = h._bind(argument)
         result = jax.eval_shape(_prox if use_prox else _grad, h, argument)
         if tree.shapes(result) != tree.shapes(argument):
@@ -120,17 +125,17 @@ def _bind(problem: Problem, like: Structure, source: str) -> tuple[Problem, Stru
     parts: dict[str, Any] = {}
     for name, h in (("f", problem.f), ("g", problem.g)):
         if h is not None:
-            with _blame(name, h, about_x):
-                parts[name], result = bind(h, like, use_prox=name == "g")
+            with blame(name, h, about_x):
+                parts[name], result = fit(h, like, use_prox=name == "g")
             returned.append(result)
     terms: list[Term] = []
     for name, term in named_terms(problem):
-        with _blame(f"The operator of {name}", term.B, about_x):
+        with blame(f"The operator of {name}", term.B, about_x):
             B = term.B._bind()
-            image = tree.structure(jax.eval_shape(_matvec, B, like))
-        with _blame(f"The function of {name}", term.h, f"Bx, which has shape {tree.shapes(image)}"):
+            image = image_of(B, like)
+        with blame(f"The function of {name}", term.h, f"Bx, which has shape {tree.shapes(image)}"):
             _check_shift(term.h, like, image)
-            h, result = bind(term.h, image, use_prox=True)
+            h, result = fit(term.h, image, use_prox=True)
         terms.append(term._replace(h=h, B=B))
         returned.append(jax.eval_shape(_matvec, B.H, result))
 
@@ -140,6 +145,11 @@ def _bind(problem: Problem, like: Structure, source: str) -> tuple[Problem, Stru
 
     bound = problem._replace(**parts, terms=pack(problem, terms))
     return bound, jax.tree.map(widen, like, *returned)
+
+
+def image_of(B: Operator, like: Structure) -> Structure:
+    """The structure of Bx, which raises if B does not take such an x."""
+    return tree.structure(jax.eval_shape(_matvec, B, like))
 
 
 def _check_shift(h: Function, like: Structure, image: Structure) -> None:
@@ -153,7 +163,7 @@ def _check_shift(h: Function, like: Structure, image: Structure) -> None:
 
 
 @contextlib.contextmanager
-def _blame(name: str, part: Any, argument: str) -> Iterator[None]:
+def blame(name: str, part: Any, argument: str) -> Iterator[None]:
     """Say which part of the problem an error comes from."""
     with checks.traceable(name):
         try:

@@ -48,7 +48,7 @@ class Form(Node):
         """The gradient of the smooth parts."""
         return backward(self.smooth, [part.h.grad(part.B(x)) for part in self.smooth], x)
 
-    def pull(self, x: Tree, duals: list[Tree]) -> Tree:
+    def lagrangian_gradient(self, x: Tree, duals: list[Tree]) -> Tree:
         """∇f(x) + ΣBᵢ*yᵢ. At a solution its negative is a subgradient of the primal parts."""
         slopes = [part.h.grad(part.B(x)) for part in self.smooth]
         return backward([*self.smooth, *self.blocks], [*slopes, *duals], x)
@@ -82,8 +82,8 @@ class Form(Node):
 
     def slope_of_g(self, x: Tree, duals: list[Tree]) -> Tree:
         """The subgradient of `primal.g` that would make x stationary."""
-        pulls = [self.pull(x, duals), self.primal.quadratic_gradient(x)]
-        return tree.scale(-1.0, functools.reduce(tree.add, pulls))
+        gradients = [self.lagrangian_gradient(x, duals), self.primal.quadratic_gradient(x)]
+        return tree.scale(-1.0, functools.reduce(tree.add, gradients))
 
     def to_user(self, x: Tree, duals: list[Tree]) -> list[Tree]:
         """The duals of the user's terms."""

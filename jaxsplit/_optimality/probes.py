@@ -1,6 +1,8 @@
 """Probes of one part h(Bx): where h is least, how far out that is, and how steep h is."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +11,19 @@ import numpy as np
 from jaxsplit._core import tree
 from jaxsplit._core.tree import Tree
 from jaxsplit._form.parts import Part
-from jaxsplit._optimality import units
+from jaxsplit._optimality import equilibration
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import Norm
 
 LARGE = {np.dtype(np.float32): 1e15, np.dtype(np.float64): 1e100}
 """Where no scale is known, this stands for infinity. It leaves room for a square."""
+ROUNDED_ZERO = 1e-7
+"""A datum below this fraction of the others may be a 0 that was rounded."""
 
-# A function may be infinite at the edge of its domain. Its slope is taken between these shares of
-# the way from there.
+# A function may be infinite at the edge of its domain. So its slope is taken between the points at
+# these fractions of the way from the edge to a point inside.
 _INSIDE = 1e-7, 0.5
-# As a power of 2. From data of size 1, rounding in float64 ends a descent at about 52.
+# A descent of over 2⁴⁵ may have been ended by rounding, which in float64 does so near 2⁵².
 _LONG_DESCENT = 45
 
 
@@ -44,8 +48,32 @@ def _size(v: Tree, weights: Tree) -> jax.Array:
     return tree.sqrt(tree.total(tree.entrywise(square, v, weights)))
 
 
+def typical_norm(v: Tree, weights: Tree) -> jax.Array:
+    """The norm that v would have if each entry were the harmonic mean of those that are not 0."""
+    sizes = tree.entrywise(lambda a, w: jnp.abs(a) * jnp.sqrt(w), tree.finite(v), weights)
+
+    def mean(fun: Callable[[jax.Array], jax.Array], least: Any) -> jax.Array:
+        """Over the entries above `least`. One complex sum gives their total and their count."""
+        pairs = jax.tree.map(
+            lambda a: jnp.where(a > least, jax.lax.complex(fun(a), a**0), 0), sizes
+        )
+        both = tree.total(pairs)
+        return tree.ratio(both.real, both.imag)
+
+    inverse = mean(jnp.reciprocal, ROUNDED_ZERO * jnp.exp(mean(jnp.log, 0)))
+    return tree.ratio(tree.size(v) ** 0.5, inverse)
+
+
+def slopes(h: Function, like: Tree, rows: Tree, size: jax.Array) -> Tree:
+    """The gradient of a smooth h at 0. For a finite h with kinks, its slopes away from them."""
+    if h.is_smooth:
+        return h.grad(zeros_beside(like))
+    beyond = tree.scale(10 * size, noise_beside(like, equilibration.reciprocal(rows)))
+    return h.prox_conjugate(beyond, 0.0)
+
+
 def zeros_beside(z: Tree) -> Tree:
-    """Zeros that are sharded like z. A probe that meets no data would be whole on each device."""
+    """Zeros that are sharded like z. The compiler would copy a constant to every device."""
     if jax.device_count() == 1:
         return tree.zeros(z)
     return jax.tree.map(lambda a: 0 * jnp.nan_to_num(a), z)
@@ -59,10 +87,10 @@ def noise_beside(z: Tree, weights: Tree, mean: float = 0.0) -> Tree:
 
 
 def probe(part: Part, columns: Tree, origin: Tree) -> tuple[Tree, jax.Array, Tree]:
-    """The units of Bx, the size of x that reaches the minimiser of h, and that minimiser."""
+    """The row scaling of Bx, the size of x that reaches the minimiser of h, and that minimiser."""
     h, B = part.h, part.B
     zero = zeros_beside(jax.eval_shape(B, origin) if jax.device_count() == 1 else B(origin))
-    rows = units.row_units(part, columns, origin)
+    rows = equilibration.row_scaling(part, columns, origin)
     # A smooth loss, such as the logistic, may fall for ever. A piecewise quadratic one cannot.
     descends = not h.has_prox or has_varying_curvature(h, zero)
     centre = _descend(part, columns, origin, zero) if descends else _minimiser(h, zero)
@@ -75,10 +103,10 @@ def probe(part: Part, columns: Tree, origin: Tree) -> tuple[Tree, jax.Array, Tre
         # One step of the power method, from a direction that no operator but 0 sends to 0.
         toward = tree.scale(tree.ratio(1.0, size), centre)
         toward = tree.add_scaled(toward, 0.01, noise_beside(zero, rows))
-        pulled = tree.divide(tree.in_space(B.rmatvec(tree.scale(rows, toward)), origin), columns)
-        pull = units.norm(pulled, columns)
-        gain = tree.ratio(units.norm(B(pulled), rows), pull)
-        reached = tree.ratio(pull, gain * units.norm(toward, rows))
+        adjoint = tree.divide(tree.in_space(B.rmatvec(tree.scale(rows, toward)), origin), columns)
+        adjoint_size = equilibration.norm(adjoint, columns)
+        gain = tree.ratio(equilibration.norm(B(adjoint), rows), adjoint_size)
+        reached = tree.ratio(adjoint_size, gain * equilibration.norm(toward, rows))
     gain = jnp.asarray(gain, size.dtype)
     rows = tree.divide(rows, jnp.where(gain > 0, gain, 1) ** 2)
     return rows, tree.ratio(size * reached, gain), centre
@@ -133,7 +161,7 @@ def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
     # So that its square fits.
     slope = tree.scale(tree.ratio(1.0, tree.largest_magnitude(slope)), slope)
     down = tree.scale(
-        tree.ratio(-1.0, units.dual_norm(slope, columns)), tree.divide(slope, columns)
+        tree.ratio(-1.0, equilibration.dual_norm(slope, columns)), tree.divide(slope, columns)
     )
     image, dtype = B(down), tree.real_dtype(origin)
     steepness = tree.inner(h.grad(zero), image)
@@ -156,7 +184,7 @@ def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
     return tree.select(found, tree.scale(2.0, half_way), zero)
 
 
-def force(
+def gradient_scale(
     part: Part, rows: Tree, centre: Tree, length: jax.Array, columns: Tree, origin: Tree
 ) -> jax.Array:
     """The gradient at 0 if there is one, or else the slope of h at `length` from its minimiser."""
@@ -167,14 +195,16 @@ def force(
     near, far = centre, tree.add(centre, offset)
     if not h.traits.finite:
         first, last = (h.prox(z, 1 / LARGE[length.dtype]) for z in (near, far))
-        near, far = (tree.add_scaled(first, share, tree.sub(last, first)) for share in _INSIDE)
-    slope = tree.ratio(jnp.abs(h(far) - h(near)), units.norm(tree.sub(far, near), rows))
+        near, far = (
+            tree.add_scaled(first, fraction, tree.sub(last, first)) for fraction in _INSIDE
+        )
+    slope = tree.ratio(jnp.abs(h(far) - h(near)), equilibration.norm(tree.sub(far, near), rows))
     if not (h.is_smooth or h.traits.bounded_below):
         # A function of unknown kind may grow exponentially, and `length` overstate its slope.
         rise = jnp.abs(h(zeros_beside(centre)) - h(centre))
-        return smallest_positive(slope, tree.ratio(rise, units.norm(centre, rows)))
+        return smallest_positive(slope, tree.ratio(rise, equilibration.norm(centre, rows)))
     if not h.is_smooth:
         return slope
     at_zero = tree.in_space(part.B.rmatvec(h.grad(zeros_beside(centre))), origin)
-    steepness = _size(at_zero, units.reciprocal(columns))
+    steepness = _size(at_zero, equilibration.reciprocal(columns))
     return jnp.where(tree.finite(steepness) > 0, steepness, slope)

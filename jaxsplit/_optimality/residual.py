@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
+from jaxsplit._core.batching import batch_max
 from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.tree import Tree
-from jaxsplit._core.xla import batch_max
 from jaxsplit._form.parts import Part, is_linear
 from jaxsplit._form.standard import Form
-from jaxsplit._optimality import units
+from jaxsplit._optimality import equilibration
+from jaxsplit._optimality.equilibration import dual_norm, norm
 from jaxsplit._optimality.probes import has_varying_curvature
 from jaxsplit._optimality.scales import Scale, Scales
-from jaxsplit._optimality.units import dual_norm, norm
 from jaxsplit.operators.base import Identity
 
 FLOOR = 1e-3
-"""Where x or the gradients vanish at the solution, this share of the data's scale stands in."""
+"""Where x or the gradients vanish at the solution, this fraction of the data's scale stands in."""
 WORST_CASE = 0.05
 """The weight of a bound b that is reached only in the worst case. In the residual it counts as
 b²/WORST_CASE where that is less, which at either default `tol` keeps b below 1e-3."""
@@ -40,6 +40,9 @@ class Errors(NamedTuple):
         roundings: The largest error in a condition, as a multiple of what rounding would leave.
         primal: The ratio in the residual that tests x for stationarity.
         dual: The largest of those that test the duals.
+        violation: The largest distance of any Bx from its set, relative to ‖x‖.
+        gap: A bound on the objective's error, in its own units.
+        size: X, the norm of x or its floor.
     """
 
     residual: jax.Array
@@ -47,6 +50,14 @@ class Errors(NamedTuple):
     roundings: jax.Array
     primal: jax.Array
     dual: jax.Array
+    violation: jax.Array
+    gap: jax.Array
+    size: jax.Array
+
+    @staticmethod
+    def unknown(like: jax.Array) -> "Errors":
+        """Those of a test that was not made."""
+        return Errors._make(jnp.full_like(like, jnp.inf) for _ in Errors._fields)
 
 
 class _Test(NamedTuple):
@@ -73,112 +84,164 @@ class Candidate(NamedTuple):
         return Candidate(x, duals, images)
 
 
+class _Sizes(NamedTuple):
+    """X, G and their roundings in docs/stopping.md."""
+
+    x: jax.Array
+    gradient: jax.Array
+    x_rounding: jax.Array
+    gradient_rounding: jax.Array
+
+    @property
+    def step(self) -> jax.Array:
+        return self.x / self.gradient
+
+
 def errors(form: Form, scales: Scales, candidate: Candidate, eps: float) -> Errors:
     """Measure a candidate. `eps` is the precision of its x."""
-    (x, duals, images), scale, columns = candidate, scales.of(form), scales.columns
-    slopes = {part: part.h.grad(images[part]) for part in form.smooth}
-    slopes.update(zip(form.blocks, duals, strict=True))
-    pulls = [tree.in_space(part.B.rmatvec(y), x) for part, y in slopes.items()]
-    uncancelled = sum(dual_norm(y, scale[part].rows) for part, y in slopes.items())
-
-    length = jnp.maximum(norm(x, columns), FLOOR * scales.least_length)
-    least = FLOOR * jnp.maximum(scales.least_force, uncancelled)
-    force = _largest([least, *(dual_norm(pull, columns) for pull in pulls)])
-    step = length / force
-
-    # Rounding x moves the gradient of a smooth part by about its curvature.
-    curved = (part for part in slopes if part.h.is_smooth and not is_linear(part.h, images[part]))
-    curvature = sum(scale[part].force for part in curved) / scales.length
-    length_rounding = ROUNDING * eps * length
-    force_rounding = ROUNDING * eps * uncancelled + curvature * length_rounding
-
-    down = tree.scale(-1.0, functools.reduce(tree.add, pulls)) if pulls else tree.zeros(x)
-    # In a call of its own, a test frees its arrays when it ends. XLA would hold all tests' at once.
-    primal = form.primal
-    stationarity = computed_once(
-        functools.partial(_test, primal.prox, primal.parts, primal.entrywise),
-        x,
-        down,
-        step,
-        columns,
-    )
-    conditions = [(stationarity, length_rounding + step * force_rounding)]
-    for block, y in zip(form.blocks, duals, strict=True):
-        rows, alone = scale[block].rows, [Part(block.h, Identity())]
-        of_block = functools.partial(_test, block.h.prox, alone, block.h.traits.entrywise)
-        test = computed_once(of_block, images[block], y, step, rows)
-        conditions.append((test, length_rounding + step * ROUNDING * eps * dual_norm(y, rows)))
-    moves = [(jnp.maximum(t.primal, step * t.dual), rounding) for t, rounding in conditions]
-    excesses = [(move - rounding) / length for move, rounding in moves]
-    roundings = _largest(move / rounding for move, rounding in moves)
-
-    # The objective's error is at most the gaps, plus the force that is left times ‖x − x*‖.
-    gap, unbalanced = sum(test.gap for test, _ in conditions), stationarity.dual * length
-    # A block's gap is that of v in place of y, which leaves a force of up to ‖v − y‖ more.
-    replaced = _largest([0 * length, *excesses[1:]]) * force * length
-    values = [*(test.value for test, _ in conditions), *(p.h(images[p]) for p in form.smooth)]
-    magnitude = sum(map(jnp.abs, values))
-    has_minimum = all(part.h.has_prox and part.h.traits.bounded_below for part in form.parts)
-    if not has_minimum:  # Then 0 is no special value, and the objective may happen to be near it.
-        magnitude += _least_objective(form, scales, images, length)
-    violations = [_violations(p, scales, scale[p], candidate, length, eps) for p in form.blocks]
-    whole, worst_row = (_largest([0 * length, *(each[i] for each in violations)]) for i in (0, 1))
+    sizes, down = _sizes(form, scales, candidate, eps)
+    tests, roundings = _conditions(form, scales, candidate, sizes, down, eps)
+    moves = [jnp.maximum(test.primal, sizes.step * test.dual) for test in tests]
+    of_x, *of_blocks = ((move - r) / sizes.x for move, r in zip(moves, roundings, strict=True))
+    of_duals = _largest([0 * of_x, *of_blocks])
+    whole, worst_row = _violations(form, scales, candidate, sizes.x, eps)
     violation = jnp.maximum(whole, WORST_CASE * worst_row)
-    finite = jnp.isfinite(scales.length + length + force + gap + unbalanced + magnitude)
+
+    # The objective's error is at most the gaps, plus the gradient that is left times ‖x − x*‖.
+    # A block's gap is that of v in place of y, which leaves a gradient of up to ‖v − y‖ more.
+    gaps = tests[0].gap, sum(test.gap for test in tests[1:])
+    bounds = tests[0].dual * sizes.x, of_duals * sizes.gradient * sizes.x
+    objective = _objective_size(form, scales, candidate, tests, sizes.x)
     gap, dual_gap, bound, dual_bound = (
-        tree.ratio(a, magnitude, jnp.where(a == 0, 0, jnp.inf))
-        for a in (gap, gap - stationarity.gap, unbalanced + replaced, replaced)
+        tree.ratio(a, objective, jnp.where(a == 0, 0, jnp.inf))
+        for a in (sum(gaps), gaps[1], sum(bounds), bounds[1])
     )
-    dual = _largest([*excesses[1:], dual_gap + _discounted(dual_bound), violation])
+    dual = _largest([of_duals, dual_gap + _discounted(dual_bound), violation])
+    residual = _largest([of_x, of_duals, gap + _discounted(bound), violation])
     # That bound needs each y to be right, and x to be near a solution.
-    accuracy = _largest([gap + bound, *excesses[1:], jnp.maximum(excesses[0], 0) ** 2])
-    gap += _discounted(bound)
-    residual = _largest([*excesses, gap, violation])
-
-    if has_minimum:  # A point that minimises each part by itself is optimal, with y = 0.
-
-        def misfit_of(part: Part) -> jax.Array:
-            """How far Bx is from the minimisers of h. A fit is exact only far below `tol`."""
-            h, z = part.h, images[part]
-            away = tree.sub(z, scales.nearest_minimiser(h, scale[part], z, length))
-            distance = norm(away, scale[part].rows) / length
-            return distance if h.traits.indicator else (distance - ROUNDING * eps) / FLOOR
-
-        # One part nearly always rules that out, and spares the others' proxes.
-        first, *others = sorted(form.parts, key=lambda part: part.h.traits.indicator)
-        least = jnp.maximum(violation, misfit_of(first))
-        misfit = control.cond(
-            batch_max(least < jnp.maximum(residual, accuracy)),
-            lambda: _largest([least, *map(misfit_of, others)]),
-            lambda: least,
+    accuracy = _largest([gap + bound, of_duals, jnp.maximum(of_x, 0) ** 2])
+    if _has_minimum(form):
+        misfit = _misfit(
+            form, scales, candidate, sizes.x, violation, jnp.maximum(residual, accuracy), eps
         )
         # A prox may overflow at so long a step.
         residual, accuracy = (jnp.where(misfit < a, misfit, a) for a in (residual, accuracy))
+
     lost = underflow(scales, candidate) - eps
     residual, accuracy = jnp.maximum(residual, lost), _largest([accuracy, whole, worst_row, lost])
-    judged = (jnp.where(finite, a, jnp.nan) for a in (residual, accuracy, roundings))
-    return Errors._make([*judged, excesses[0], dual])
+    in_roundings = _largest(move / r for move, r in zip(moves, roundings, strict=True))
+    finite = jnp.isfinite(
+        scales.primal + sizes.x + sizes.gradient + sum(gaps) + bounds[0] + objective
+    )
+    judged = (jnp.where(finite, a, jnp.nan) for a in (residual, accuracy, in_roundings))
+    return Errors._make([*judged, of_x, dual, whole, sum(gaps) + sum(bounds), sizes.x])
 
 
-def underflow(scales: Scales, candidate: Candidate) -> jax.Array:
-    """The share of the data's size that a norm may miss, because small squares round to 0."""
-    entries = tree.size([candidate.x, *candidate.images.values()])
-    missed = (entries * float(jnp.finfo(scales.length.dtype).tiny)) ** 0.5
-    return missed / jnp.minimum(scales.length, scales.force)
+def _sizes(form: Form, scales: Scales, candidate: Candidate, eps: float) -> tuple[_Sizes, Tree]:
+    """The sizes, and −∇f(x) − ΣBᵢ*yᵢ."""
+    (x, duals, images), scale, columns = candidate, scales.of(form), scales.columns
+    slopes = {part: part.h.grad(images[part]) for part in form.smooth}
+    slopes.update(zip(form.blocks, duals, strict=True))
+    gradients = [tree.in_space(part.B.rmatvec(y), x) for part, y in slopes.items()]
+    of_duals = sum(dual_norm(y, scale[part].rows) for part, y in slopes.items())
+    of_x = jnp.maximum(norm(x, columns), FLOOR * scales.least_primal)
+    least = FLOOR * jnp.maximum(scales.least_gradient, of_duals)
+    of_gradients = _largest([least, *(dual_norm(each, columns) for each in gradients)])
+    # Rounding x moves the gradient of a smooth part by about its curvature.
+    curved = (part for part in slopes if part.h.is_smooth and not is_linear(part.h, images[part]))
+    curvature = sum(scale[part].gradient for part in curved) / scales.primal
+    x_rounding = ROUNDING * eps * of_x
+    sizes = _Sizes(
+        of_x, of_gradients, x_rounding, ROUNDING * eps * of_duals + curvature * x_rounding
+    )
+    return sizes, tree.scale(
+        -1.0, functools.reduce(tree.add, gradients)
+    ) if gradients else tree.zeros(x)
 
 
-def _least_objective(
-    form: Form, scales: Scales, images: dict[Part, Tree], length: jax.Array
+def _conditions(
+    form: Form, scales: Scales, candidate: Candidate, sizes: _Sizes, down: Tree, eps: float
+) -> tuple[list[_Test], list[jax.Array]]:
+    """The test of x and those of the blocks, and how much of each move rounding explains."""
+    (x, duals, images), primal, step = candidate, form.primal, sizes.step
+
+    def prox(v: Tree, steps: Tree) -> Tree:
+        """The prox, but an entry that it moves only by rounding keeps its value in x.
+
+        Where the objective is nearly 0, the gap from such a move would never pass the test.
+        """
+        return jax.tree.map(_kept_within_rounding, x, primal.prox(v, steps))
+
+    # In a call of its own, a test frees its arrays when it ends. XLA would hold all tests' at once.
+    of_x = functools.partial(_test, prox, primal.parts, primal.entrywise)
+    tests = [computed_once(of_x, x, down, step, scales.columns)]
+    roundings = [sizes.x_rounding + step * sizes.gradient_rounding]
+    for block, y in zip(form.blocks, duals, strict=True):
+        rows, alone = scales.of(form)[block].rows, [Part(block.h, Identity())]
+        of_block = functools.partial(_test, block.h.prox, alone, block.h.traits.entrywise)
+        tests.append(computed_once(of_block, images[block], y, step, rows))
+        roundings.append(sizes.x_rounding + step * ROUNDING * eps * dual_norm(y, rows))
+    return tests, roundings
+
+
+def _kept_within_rounding(old: jax.Array, new: jax.Array) -> jax.Array:
+    is_same = jnp.abs(new - old) <= ROUNDING * jnp.finfo(old.dtype).eps * jnp.abs(old)
+    return jnp.where(is_same, old, new)
+
+
+def _has_minimum(form: Form) -> bool:
+    return all(part.h.has_prox and part.h.traits.bounded_below for part in form.parts)
+
+
+def _objective_size(
+    form: Form, scales: Scales, candidate: Candidate, tests: list[_Test], size: jax.Array
 ) -> jax.Array:
-    """What stands in for the size of an objective that vanishes."""
-    least = FLOOR * scales.least_force * scales.least_length
+    """Σ|hᵢ|. If that may be negative, 0 is no special value, and the data's own size is added."""
+    images = candidate.images
+    values = [*(test.value for test in tests), *(p.h(images[p]) for p in form.smooth)]
+    total = sum(map(jnp.abs, values), 0 * size)
+    if _has_minimum(form):
+        return total
+    least = FLOOR * scales.least_gradient * scales.least_primal
     # Those are sizes at 0, where an exponential may be any number of times steeper than at x.
     changes = [
-        scales.nearby_change(part, scale, images[part], length)
+        scales.nearby_change(part, scale, images[part], size)
         for part, scale in scales.of(form).items()
         if has_varying_curvature(part.h, images[part])
     ]
-    return jnp.fmin(least, sum(changes)) if changes else least
+    return total + (jnp.fmin(least, sum(changes)) if changes else least)
+
+
+def _misfit(
+    form: Form,
+    scales: Scales,
+    candidate: Candidate,
+    size: jax.Array,
+    violation: jax.Array,
+    to_beat: jax.Array,
+    eps: float,
+) -> jax.Array:
+    """How far x is from minimising every part by itself, which would be optimal with y = 0."""
+
+    def of(part: Part) -> jax.Array:
+        """A fit is exact only far below `tol`."""
+        h, z, scale = part.h, candidate.images[part], scales.of(form)[part]
+        distance = norm(tree.sub(z, scales.nearest_minimiser(h, scale, z, size)), scale.rows) / size
+        return distance if h.traits.indicator else (distance - ROUNDING * eps) / FLOOR
+
+    # One part nearly always rules that out, and spares the others' proxes.
+    first, *others = sorted(form.parts, key=lambda part: part.h.traits.indicator)
+    least = jnp.maximum(violation, of(first))
+    return control.cond(
+        batch_max(least < to_beat), lambda: _largest([least, *map(of, others)]), lambda: least
+    )
+
+
+def underflow(scales: Scales, candidate: Candidate) -> jax.Array:
+    """The fraction of the data's size that a norm may miss, because small squares round to 0."""
+    entries = tree.size([candidate.x, *candidate.images.values()])
+    missed = (entries * float(jnp.finfo(scales.primal.dtype).tiny)) ** 0.5
+    return missed / jnp.minimum(scales.primal, scales.gradient)
 
 
 def _discounted(bound: jax.Array) -> jax.Array:
@@ -199,7 +262,7 @@ def _test(
     weights: Tree,
 ) -> _Test:
     """Test y ∈ ∂h(z), where h is the sum of the parts."""
-    steps = jax.tree.map(lambda w: step / w, units.for_prox(weights, entrywise))
+    steps = jax.tree.map(lambda w: step / w, equilibration.for_prox(weights, entrywise))
     point = prox(tree.add_scaled(z, steps, y), steps)
     # Without a function, z + step·y would round the move away.
     move = tree.sub(z, point) if parts else tree.scale(steps, tree.scale(-1.0, y))
@@ -221,9 +284,16 @@ def _test(
 
 
 def _violations(
+    form: Form, scales: Scales, candidate: Candidate, size: jax.Array, eps: float
+) -> tuple[jax.Array, jax.Array]:
+    """How far any Bx is from the domain of its h: as a whole, and in the worst row."""
+    each = [_violation(b, scales, scales.of(form)[b], candidate, size, eps) for b in form.blocks]
+    return _largest([0 * size, *(a for a, _ in each)]), _largest([0 * size, *(b for _, b in each)])
+
+
+def _violation(
     block: Part, scales: Scales, scale: Scale, candidate: Candidate, length: jax.Array, eps: float
 ) -> tuple[Any, Any]:
-    """How far Bx is from the domain of h: as a whole, and in the worst row."""
     if block.h.traits.finite:
         return 0.0, 0.0
     x, z = candidate.x, candidate.images[block]
@@ -232,12 +302,12 @@ def _violations(
     magnitudes = None if block.is_even and tree.shapes(rows) == () else block.B.magnitudes(1)
     if magnitudes is None:
         return whole, 0.0
-    # A row whose terms all vanish is compared with a small share of a typical row. Only if h
+    # A row whose terms all vanish is compared with a small fraction of a typical row. Only if h
     # couples its entries does the rounding of x reach such a row.
     precision = jnp.finfo(length.dtype).eps if block.h.traits.entrywise else eps
     least = precision ** (1 / 3) * length / tree.size(x) ** 0.5
-    shares = tree.entrywise(
+    ratios = tree.entrywise(
         lambda e, size, w: jnp.max(jnp.abs(e) / (size.real + least * w**-0.5), initial=0),
         *(excess, magnitudes(jax.tree.map(jnp.abs, x)), rows),
     )
-    return whole, _largest(jax.tree.leaves(shares))
+    return whole, _largest(jax.tree.leaves(ratios))

@@ -1,7 +1,7 @@
 """Rough sizes of a problem, read from its data alone.
 
 Each changes in step with a rescaling of x, of an operator or of the objective. They start the
-default methods, and give the residual a scale where the solution itself has none.
+default methods, and give the residual a size where the solution itself has none.
 """
 
 import functools
@@ -12,52 +12,56 @@ import jax.numpy as jnp
 from jaxsplit._core import tree
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Scalar, Tree
-from jaxsplit._form.parts import Part
+from jaxsplit._form.parts import HUGE_STEP, Part, quadratic_piece
 from jaxsplit._form.standard import Form
-from jaxsplit._optimality import probes, units
+from jaxsplit._optimality import equilibration, probes
 from jaxsplit._optimality.probes import smallest_positive
 from jaxsplit.functions.base import Function
-
-HUGE_STEP = 1e15
-"""A prox's step stands for infinity at this multiple of a part's own, and for 0 at its inverse."""
+from jaxsplit.functions.penalties import Norm
 
 
 class Scale(Node):
-    """The sizes of one part h(Bx), in the problem's units.
+    """The sizes of one part h(Bx), in the equilibrated norms.
 
     Attributes:
-        rows: The units of Bx, in which B has a norm of about 1.
-        length: The size of x that the part's data ask for, or 0 if it has none.
-        force: The size of the part's gradient with respect to x, or 0 for a set.
+        rows: The row scaling of Bx, under which B has a norm of about 1.
+        primal: The size of x that the part's data ask for, or 0 if it has none.
+        gradient: The size of the part's gradient with respect to x, or 0 for a set.
     """
 
     rows: Tree
-    length: jax.Array
-    force: jax.Array
+    primal: jax.Array
+    gradient: jax.Array
 
 
 class Scales(Node):
     """The sizes of a problem.
 
     Attributes:
-        columns: The units of x.
+        columns: The column scaling of x.
         parts: One `Scale` for each of `form.parts`.
-        length: The largest of the parts' lengths; failing that, the size of the start or 1, or
-            the bound of a set if that is less.
-        least_length: The least that is not 0; failing that, `length`.
-        least_force: The least of the parts' forces that is not 0; failing that, 1.
+        primal: The largest of the parts' primal scales; failing that, the size of the start or 1,
+            or the bound of a set if that is less.
+        least_primal: The least that is not 0; failing that, `primal`.
+        least_gradient: The least of the parts' gradient scales that is not 0; failing that, 1.
+        typical_primal: The size that x would have if every datum were like the small ones.
+        typical_gradient: The same for a gradient.
     """
 
     columns: Tree
     parts: list[Scale]
-    length: jax.Array
-    least_length: jax.Array
-    least_force: jax.Array
+    primal: jax.Array
+    least_primal: jax.Array
+    least_gradient: jax.Array
+    typical_primal: jax.Array
+    typical_gradient: jax.Array
 
     @property
-    def force(self) -> jax.Array:
-        """The largest of the parts' forces; failing that, 1."""
-        return functools.reduce(jnp.maximum, (part.force for part in self.parts), self.least_force)
+    def gradient(self) -> jax.Array:
+        """The largest of the parts' gradient scales; failing that, 1."""
+        return functools.reduce(
+            jnp.maximum, (part.gradient for part in self.parts), self.least_gradient
+        )
 
     def of(self, form: Form) -> dict[Part, Scale]:
         """Each part's scale."""
@@ -70,32 +74,32 @@ class Scales(Node):
     def nearest_minimiser(self, h: Function, scale: Scale, z: Tree, length: jax.Array) -> Tree:
         """The projection of z = Bx on the set of minimisers of h, for an x of this length."""
         # A prox with the step t brings h within length²/2t of its minimum.
-        multiple = HUGE_STEP * jnp.maximum(length / self.length, 1) ** 2
+        multiple = HUGE_STEP * jnp.maximum(length / self.primal, 1) ** 2
         return h.prox(z, self._step(h, scale, multiple))
 
     def nearby_change(self, part: Part, scale: Scale, z: Tree, length: jax.Array) -> jax.Array:
         """How much a smooth h changes when Bx moves by about a tenth, toward 0 and sideways."""
         sideways = tree.scale(
-            jnp.maximum(length, self.least_length), probes.noise_beside(z, scale.rows)
+            jnp.maximum(length, self.least_primal), probes.noise_beside(z, scale.rows)
         )
         return jnp.abs(part.h(tree.add_scaled(z, 0.1, tree.sub(sideways, z))) - part.h(z))
 
     def _step(self, h: Function, scale: Scale, multiple: Scalar) -> Tree:
-        """A multiple of the step with which the part's force moves x by `length`."""
+        """A multiple of the step with which the part's gradient moves x by its scale."""
         if h.traits.indicator:
             return 1.0
-        own = self.length / jnp.maximum(scale.force, self.least_force)
-        rows = units.for_prox(scale.rows, h.traits.entrywise)
+        own = self.primal / jnp.maximum(scale.gradient, self.least_gradient)
+        rows = equilibration.for_prox(scale.rows, h.traits.entrywise)
         return jax.tree.map(lambda weight: multiple * (own / weight), rows)
 
 
 def measure(form: Form, x: Tree) -> Scales:
     """Probe each part once. The start x matters only if the data set no scale."""
     origin = probes.zeros_beside(x)
-    columns = units.column_units(form, origin)
+    columns = equilibration.column_scaling(form, origin)
     found = [probes.probe(part, columns, origin) for part in form.parts]
     lengths = [jnp.where(jnp.isnan(length), 0, length) for _, length, _ in found]
-    start = units.norm(x, columns)
+    start = equilibration.norm(x, columns)
     fallback = jnp.where(start > 0, start, 1)
     if not all(part.h.traits.bounded_below for part in form.parts):
         # Then x may move although no part asks it to, but within a small set it stays small.
@@ -107,9 +111,46 @@ def measure(form: Form, x: Tree) -> Scales:
     length = functools.reduce(jnp.maximum, lengths, jnp.zeros_like(start))
     length = jnp.where(length > 0, length, fallback)
     parts = [
-        Scale(rows, own, tree.finite(probes.force(part, rows, centre, length, columns, origin)))
+        Scale(
+            rows,
+            own,
+            tree.finite(probes.gradient_scale(part, rows, centre, length, columns, origin)),
+        )
         for part, own, (rows, _, centre) in zip(form.parts, lengths, found, strict=True)
     ]
-    least_force = smallest_positive(0 * length, *(part.force for part in parts))
-    least_force = jnp.where(least_force > 0, least_force, 1)
-    return Scales(columns, parts, length, smallest_positive(length, *lengths), least_force)
+    least_gradient = smallest_positive(0 * length, *(part.gradient for part in parts))
+    least_gradient = jnp.where(least_gradient > 0, least_gradient, 1)
+    least_primal = smallest_positive(length, *lengths)
+    typical = _typical(form, parts, [centre for *_, centre in found], length, least_gradient)
+    return Scales(columns, parts, length, least_primal, least_gradient, *typical)
+
+
+def _typical(
+    form: Form, scales: list[Scale], centres: list[Tree], length: jax.Array, gradient: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The typical sizes of x and of a gradient, which no outlier and no larger block raises."""
+    of_data, of_sets, of_kinks, of_smooth, curvatures = ([0 * length] for _ in range(5))
+    for part, scale, centre in zip(form.parts, scales, centres, strict=True):
+        h = part.h
+        if not isinstance(h, Norm):
+            size = jnp.minimum(scale.primal, probes.typical_norm(centre, scale.rows))
+            if h.traits.indicator:
+                of_sets.append(jnp.maximum(size, probes.ROUNDED_ZERO * scale.primal))
+            else:
+                of_data.append(size)
+        if h.traits.finite:
+            slopes = probes.slopes(h, centre, scale.rows, scale.gradient)
+            size = probes.typical_norm(slopes, equilibration.reciprocal(scale.rows))
+            size = jnp.minimum(scale.gradient, size)
+            (of_smooth if h.is_smooth else of_kinks).append(size)
+        if h.traits.quadratic or (h.is_smooth and quadratic_piece(h, centre)):
+            curvatures.append(tree.ratio(scale.gradient, scale.primal))
+
+    def first_known(*groups: list[jax.Array]) -> jax.Array:
+        leasts = [smallest_positive(*group) for group in groups]
+        return functools.reduce(lambda a, b: jnp.where(a > 0, a, b), leasts)
+
+    # Data that a penalty would shrink to 0, such as the tails of a blur, set no size.
+    shrunk = tree.ratio(smallest_positive(*of_kinks), functools.reduce(jnp.maximum, curvatures))
+    primal = jnp.maximum(first_known(of_data, of_sets, [length]), jnp.minimum(shrunk, length))
+    return primal, first_known(of_kinks, of_smooth, [gradient])

@@ -23,7 +23,8 @@ from jaxsplit.checkpoint._archive import CheckpointError
 from jaxsplit.checkpoint._migrations import migrate
 from jaxsplit.solution import Solution, State
 
-_FORMAT, _VERSION = "jaxsplit checkpoint", 1
+_FORMAT = "jaxsplit checkpoint"
+_VERSION = 1
 
 
 class Checkpoint(NamedTuple):

@@ -17,16 +17,51 @@ Migration = Callable[[dict[str, Any]], Any]
 
 def _without_scales(fields: dict[str, Any]) -> Any:
     """The iteration goes on. Its scales are now in other units, and are measured again."""
-    return {
-        "node": "jaxsplit.AdaptiveState",
-        "fields": fields | {"scales": None, "own_duals": None},
-    }
+    return _node("AdaptiveState", **fields | {"scales": None, "own_duals": None})
 
 
 def _without_pace_and_ceiling(fields: dict[str, Any]) -> Any:
     """The errors stand in for the pace until the next step, and the weights have no ceiling."""
     added = {"pace": fields["errors"], "ceiling": {"full": math.inf, "like": fields["base"]}}
-    return {"node": "jaxsplit.Iteration", "fields": fields | added}
+    return _node("Iteration", **fields | added)
+
+
+def _node(name: str, **fields: Any) -> Any:
+    return {"node": f"jaxsplit.{name}", "fields": fields}
+
+
+def _with_signature(fields: dict[str, Any]) -> Any:
+    """Of its scales, it keeps those that tell one problem from another. It is planned anew."""
+    parts = fields["scales"]["fields"]["parts"]["list"] if fields["scales"] else []
+    signature = [part["fields"][name] for part in parts for name in ("length", "force")]
+    kept = {name: fields[name] for name in ("x", "y", "iteration", "own_duals")}
+    return _node("AdaptiveState", **kept, signature={"list": signature}, plan=None)
+
+
+def _with_run(fields: dict[str, Any]) -> Any:
+    """An anchor meant that it had restarts, and one dual too many was the inner iterate's x."""
+    blocks = len(fields["metrics"]["list"])
+
+    def iterate(point: Any) -> Any:
+        x, duals = point["tuple"][0], point["tuple"][1]["list"]
+        inner_x = duals[blocks] if len(duals) > blocks else None
+        return _node("Iterate", x=x, y={"list": duals[:blocks]}, inner_x=inner_x)
+
+    run = fields["anchor"] and _node(
+        "Run",
+        anchor=iterate(fields["anchor"]),
+        total=fields["total"] and iterate(fields["total"]),
+        steps=fields["run"],
+        errors=fields["errors"],
+        step_residuals=fields["pace"],
+        ceiling=fields["ceiling"],
+    )
+    kept = {name: fields[name] for name in ("metrics", "weights", "first_weights", "base", "count")}
+    return _node("Iteration", point=iterate(fields["point"]), run=run, **kept)
+
+
+def _without_plan(fields: dict[str, Any]) -> Any:
+    return _node("NewtonState", **fields, plan=None, progress=None, units=None, remainder=None)
 
 
 MIGRATIONS: dict[str, dict[str, Migration]] = {
@@ -34,6 +69,11 @@ MIGRATIONS: dict[str, dict[str, Migration]] = {
     "0.2.0": {
         "jaxsplit.AdaptiveState": _without_scales,
         "jaxsplit.Iteration": _without_pace_and_ceiling,
+    },
+    "0.3.0": {
+        "jaxsplit.AdaptiveState": _with_signature,
+        "jaxsplit.Iteration": _with_run,
+        "jaxsplit.NewtonState": _without_plan,
     },
 }
 """Every release in order, with the classes that it changed, by their earlier names."""

@@ -21,7 +21,7 @@ from jaxsplit.cli.cache import keep_compiled_programs
 from jaxsplit.cli.messages import CommandError, note, one_line
 
 _SUBCOMMANDS = (demo, reconstruct, reproduce)
-_EXTRA = ("h5py", "matplotlib", "tifffile", "tqdm")
+_EXTRA = ("h5py", "matplotlib", "platformdirs", "tifffile")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,13 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     for module in _SUBCOMMANDS:
         module.add_parser(subparsers)
     args = parser.parse_args(argv)
-    if argv is None:  # A caller in Python keeps its own configuration of JAX.
-        keep_compiled_programs()
+    if argv is None:  # A caller in Python keeps its own configuration.
         # Collecting garbage among the modules' objects, now and at exit, would cost a second.
         gc.freeze()
         atexit.register(gc.freeze)
     try:
         _require_extra()
+        if argv is None:
+            keep_compiled_programs()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             # The readers remark on such angles themselves, and name the flag.

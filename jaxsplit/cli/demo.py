@@ -2,18 +2,15 @@
 
 import argparse
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 import jaxsplit as js
 from jaxsplit import ct
 from jaxsplit._core.files import check_writable
-from jaxsplit.cli.figures import new_figure, save, set_title, show_image
+from jaxsplit.cli.figures import new_figure, save, show_image
 from jaxsplit.cli.messages import CommandError, note
 from jaxsplit.ct.paper import scan as paper_scan
 
@@ -58,47 +55,28 @@ def run(args: argparse.Namespace) -> int:
     start = time.perf_counter()
     # No progress bar: JAX does not cache a program that calls back to Python.
     history = js.History(every=20)
-    with ThreadPoolExecutor(1) as pool:
-        drawing = pool.submit(_draw_scan, scan)  # That takes as long as the steps.
-        solution = jax.block_until_ready(js.solve(scan.problem(), js.Adaptive(), history=history))
-        seconds = time.perf_counter() - start
+    solution = jax.block_until_ready(js.solve(scan.problem(), js.Adaptive(), history=history))
+    seconds = time.perf_counter() - start
 
     print(f"SNR    {ct.snr(scan.phantom, solution.x):.2f} dB")
     print(f"NMSD   {ct.nmsd(scan.phantom, solution.x):.4f}")
     print(f"steps  {solution.steps}")
     print(f"time   {seconds:.1f} s, with compilation")
-    figure = drawing.result()
-    _draw_solution(figure, scan, solution)
-    save(figure, args.output)
+    _draw(scan, solution, args.output)
     note(f"Wrote {args.output}")
     return 0 if solution.converged else 1
 
 
-def _draw_scan(scan: paper_scan.Simulation) -> Any:
-    """A figure of the phantom, the prior and FBP, whose last two axes are left for the solution."""
-    # Fixed margins and plain tick labels spare Matplotlib a layout pass and its maths parser.
-    figure = new_figure(14.5, 3.1, layout=None)
-    margins = {"left": 0.005, "right": 0.76, "bottom": 0.03, "top": 0.91, "wspace": 0.03}
-    phantom, prior, fbp, _ = figure.subplots(1, 4, gridspec_kw=margins)
-    figure.add_axes((0.825, 0.16, 0.165, 0.75))
+def _draw(scan: paper_scan.Simulation, solution: js.Solution, path: Path) -> None:
+    """The phantom, the prior, FBP and the result, with the convergence curve."""
+    figure = new_figure(14.5, 3.1)
+    phantom, *panels, convergence = figure.subplots(1, 5)
     show_image(phantom, scan.phantom, "Phantom")
-    _show_estimate(prior, scan, scan.prior, "Prior")
-    _show_estimate(fbp, scan, ct.fbp(scan.A, scan.sinogram), "FBP")
-    return figure
-
-
-def _draw_solution(figure: Any, scan: paper_scan.Simulation, solution: js.Solution) -> None:
-    result, convergence = figure.axes[-2:]
-    _show_estimate(result, scan, solution.x, "Result")
-    history = solution.history
-    assert history is not None
-    convergence.semilogy(np.asarray(history.steps), np.asarray(history.residual))
-    convergence.yaxis.set_major_formatter("{x:g}")
-    convergence.minorticks_off()
-    convergence.set(xlabel="steps", ylabel="optimality residual")
-    set_title(convergence, "Convergence")
+    images = {"Prior": scan.prior, "FBP": ct.fbp(scan.A, scan.sinogram), "Result": solution.x}
+    for axes, (name, image) in zip(panels, images.items(), strict=True):
+        show_image(axes, image, f"{name}, {ct.snr(scan.phantom, image):.2f} dB")
+    assert solution.history is not None
+    convergence.semilogy(np.asarray(solution.history.steps), np.asarray(solution.history.residual))
+    convergence.set(title="Convergence", xlabel="steps", ylabel="optimality residual")
     convergence.grid(alpha=0.3)
-
-
-def _show_estimate(axes: Any, scan: paper_scan.Simulation, image: ArrayLike, name: str) -> None:
-    show_image(axes, image, f"{name}, {ct.snr(scan.phantom, image):.2f} dB")
+    save(figure, path)

@@ -1,7 +1,7 @@
 """What the commands' pictures have in common."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -9,25 +9,18 @@ from jax.typing import ArrayLike
 from jaxsplit._core.files import atomic_write
 
 
-def new_figure(
-    width: float, height: float, layout: Literal["constrained"] | None = "constrained"
-) -> Any:
+def new_figure(width: float, height: float) -> Any:
     """A figure that needs no display and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), dpi=100, layout=layout)
+    return Figure(figsize=(width, height), dpi=100, layout="constrained")
 
 
 def show_image(axes: Any, image: ArrayLike, title: str) -> None:
     """Draw an image with the phantom's range of 0 to 1 as black to white."""
     axes.imshow(np.asarray(image), cmap="gray", vmin=0, vmax=1)
-    set_title(axes, title)
+    axes.set_title(title)
     axes.set_axis_off()
-
-
-def set_title(axes: Any, title: str) -> None:
-    """Name a panel. Given the height, Matplotlib need not measure the ticks to find it."""
-    axes.set_title(title, fontsize=11, y=1)
 
 
 def save(figure: Any, path: Path) -> None:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from jaxsplit._core.files import atomic_write
 from jaxsplit.ct.paper.runs import TOLERANCES
-from jaxsplit.ct.paper.table import Row
+from jaxsplit.ct.paper.table import TableRow
 
 
-def show(rows: list[Row]) -> str:
+def show(rows: list[TableRow]) -> str:
     """The table as text, with a block for each tolerance."""
     layout = "{:<6}{:<14}{:>8}{:>9}{:>7}{:>9}  |{:>8}{:>9}{:>7}".format
     lines = []
@@ -35,7 +35,7 @@ def show(rows: list[Row]) -> str:
     return "\n".join([*lines, "-: the cap on steps came first."])
 
 
-def write_csv(rows: list[Row], path: Path) -> None:
+def write_csv(rows: list[TableRow], path: Path) -> None:
     """Write the table at full precision."""
     with atomic_write(path) as partial, partial.open("w", newline="") as file:
-        csv.writer(file).writerows([Row._fields, *rows])
+        csv.writer(file).writerows([TableRow._fields, *rows])

@@ -12,7 +12,7 @@ from jaxsplit.cli import paper_figures, paper_table
 from jaxsplit.cli.messages import CommandError, note
 from jaxsplit.ct.paper import runs as paper_runs
 from jaxsplit.ct.paper import scan as paper_scan
-from jaxsplit.ct.paper.runs import QUICK, Run, Settings
+from jaxsplit.ct.paper.runs import QUICK, Experiment, Run
 from jaxsplit.ct.paper.table import tabulate
 
 _METHODS = {
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
     folder = args.output or Path("reproduction-quick" if args.quick else "reproduction")
     (folder / "runs").mkdir(parents=True, exist_ok=True)
     check_writable(folder / "table.csv")
-    settings = dataclasses.replace(QUICK if args.quick else Settings(), seed=args.seed)
+    settings = dataclasses.replace(QUICK if args.quick else Experiment(), seed=args.seed)
     levels = sorted(set(args.noise or paper_scan.NOISE_LEVELS))
     names = [name for key, name in _METHODS.items() if key in (args.methods or _METHODS)]
 
@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _compare(
-    scans: dict[float, paper_scan.Simulation], names: list[str], settings: Settings, folder: Path
+    scans: dict[float, paper_scan.Simulation], names: list[str], settings: Experiment, folder: Path
 ) -> dict[tuple[float, str], Run]:
     """One run for each noise level and method, each with a bar that ends at its last step."""
     from tqdm import tqdm

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
 from jaxsplit._core.tree import Scalar, Tree
+from jaxsplit.derivatives._demands import Demands
 from jaxsplit.methods.backtracking import BacktrackingState
 from jaxsplit.methods.plug_and_play import PlugAndPlayState, dualised, iterates
 from jaxsplit.methods.three_operator import PD3O
 from jaxsplit.problem import Problem
-from jaxsplit.solution import State
+from jaxsplit.solution import Solution, is_usable
 
 # A residual within this many roundings of the unknowns cannot be made smaller.
 _ROUNDINGS = 16
@@ -25,13 +26,14 @@ def tangents(
     fill: Callable[[Tree], Problem],
     at: Tree,
     along: Tree,
-    state: State,
-    solve: Callable[[Linear, Tree], Tree],
+    solution: Solution,
+    demands: Demands,
 ) -> dict[str, Tree]:
     """How x and y move as the parameters of `fill(at)` move `along`.
 
     At a fixed point z = T(z, θ) of a step, (I − ∂T/∂z)·dz = ∂T/∂θ·dθ.
     """
+    state, usable = solution.state, is_usable(solution.status)
     state = state.inner if isinstance(state, BacktrackingState) else state
     if not isinstance(state, PlugAndPlayState):
         raise TypeError(
@@ -48,13 +50,23 @@ def tangents(
     def result(parameters: Tree, point: Tree) -> dict[str, Tree]:
         return iterates(fill(parameters), inner._replace(**point))
 
+    def solve(matvec: Linear, right: Tree) -> Tree:
+        answer, error = _richardson(matvec, right, demands.aim, usable * demands.max_steps)
+        demands.warn(
+            usable & ~(error <= demands.required),
+            "The derivative of the solve did not converge (relative error {:.1g}), so it is NaN. "
+            "The denoiser may be expansive here. Otherwise raise `Implicit(max_steps=...)`.",
+            error,
+        )
+        return tree.scale(jnp.where(error <= demands.required, 1.0, jnp.nan), answer)
+
     right = jax.jvp(lambda parameters: step(parameters, point), (at,), (along,))[1]
     jacobian = jax.linearize(lambda point: step(at, point), point)[1]
     move = linear_solve(lambda z: tree.sub(z, jacobian(z)), right, solve, solve, inner.x)
     return jax.jvp(result, (at, point), (along, move))[1]
 
 
-def richardson(matvec: Linear, right: Tree, tol: Scalar, max_steps: Any) -> tuple[Tree, jax.Array]:
+def _richardson(matvec: Linear, right: Tree, tol: Scalar, max_steps: Any) -> tuple[Tree, jax.Array]:
     """Solve matvec(z) = right by z ← z + right − matvec(z). Also return the relative residual.
 
     For I − ∂T/∂z this converges as the steps T do, even where the duals are not unique.

@@ -18,21 +18,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
+from jaxsplit._core.batching import update_if
 from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Scalar, Tree
-from jaxsplit._core.xla import update_if
 from jaxsplit._form.parts import Part
 from jaxsplit._form.primal import Primal
 from jaxsplit._form.standard import Form
+from jaxsplit._plan.stages import PERIOD, AdaptivePlan
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.traits import FunctionTraits
-from jaxsplit.methods.default import inner_loop
-from jaxsplit.methods.default.primal_dual_map import Point, relax, squared_sizes
-from jaxsplit.methods.default.restarts import PERIOD, Iteration, iterate
-from jaxsplit.methods.default.schedule import schedule_with_restarts
+from jaxsplit.methods.adaptive import passes
+from jaxsplit.methods.adaptive.iteration import Iteration
+from jaxsplit.methods.adaptive.primal_dual_map import Point, relax, squared_sizes
 from jaxsplit.operators.base import Identity
 
-# A drift looks like slow progress of x, and would shrink the weights far below this share.
+# A drift looks like slow progress of x, and would shrink the weights far below this fraction.
 _LEAST_WEIGHT = 0.03
 
 
@@ -80,7 +80,7 @@ class _DualModel(Function):
         return jax.jvp(prox, (at,), (along,))[1]
 
 
-class Watch(Node):
+class Settling(Node):
     """A function of the answer, looked at whenever the step count has grown by half.
 
     Attributes:
@@ -97,7 +97,7 @@ class Watch(Node):
     peaks: jax.Array
     change: jax.Array
 
-    def look(self, value: Tree, count: jax.Array) -> "Watch":
+    def look(self, value: Tree, count: jax.Array) -> "Settling":
         moved = tree.sub(value, self.value)
         norms, moves = (
             jnp.array([tree.norm(leaf) for leaf in jax.tree.leaves(each)], self.peaks.dtype)
@@ -105,11 +105,13 @@ class Watch(Node):
         )
         # A gradient that has all but cancelled, as at the best weight, keeps an earlier scale.
         change = tree.ratio(moves, jnp.maximum(norms, 0.3 * self.peaks)).max(initial=0)
-        share = (count - self.count).astype(change.dtype) / count.astype(change.dtype)
-        return Watch(value, moved, count, jnp.maximum(self.peaks, norms), change / (2 * share))
+        fraction = (count - self.count).astype(change.dtype) / count.astype(change.dtype)
+        return Settling(
+            value, moved, count, jnp.maximum(self.peaks, norms), change / (2 * fraction)
+        )
 
     def error_at(self, count: jax.Array) -> jax.Array:
-        """The change vouches only for the answer that was looked at."""
+        """The change, if the last look was at this step count. Later answers were not looked at."""
         return jnp.where(count == self.count, self.change, jnp.inf)
 
     def settled(self, accuracy: Scalar) -> Tree:
@@ -122,7 +124,7 @@ class Watch(Node):
         return jax.tree.map(mask, self.value, self.moves)
 
 
-_Loop = tuple[Iteration, Point, Point, jax.Array, Watch]
+_Loop = tuple[Iteration, Point, Point, jax.Array, Settling]
 
 
 def curvature(form: Form, x: Tree, a: Tree) -> Tree:
@@ -132,12 +134,13 @@ def curvature(form: Form, x: Tree, a: Tree) -> Tree:
 
 def solve_model(
     form: Form,
+    plan: AdaptivePlan,
     point: Point,
     state: Iteration,
     right: Point,
     derivative: Callable[[Point], Tree],
     keep_going: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
-) -> tuple[Point, Watch, jax.Array]:
+) -> tuple[Point, Settling, jax.Array]:
     """Solve for (a, b) given (c, d), from 0, for as long as `keep_going(steps, *errors)`.
 
     The two errors are relative estimates, for (a, b) and for `derivative((a, b))`.
@@ -146,7 +149,7 @@ def solve_model(
         (a, b), the last look at the derivative, and the lesser error.
     """
     (x, y), (c, d) = point, right
-    f, slope = form.smooth_function, tree.scale(-1.0, form.pull(x, y))
+    f, slope = form.smooth_function, tree.scale(-1.0, form.lagrangian_gradient(x, y))
     model = Form(
         smooth=[Part(_Curvature(f, x), Identity())] if f else [],
         primal=Primal([], Part(_PrimalModel(form.primal, x, slope, c), Identity())),
@@ -156,39 +159,37 @@ def solve_model(
         ],
     )
     zero = tree.zeros(point)
-    plan = schedule_with_restarts(form, x)
+    plan = plan._replace(averages=True)
     weights = state.first_weights * state.carried_over
-    origin = zero if plan is None else inner_loop.with_inner_x(zero)
-    first = Iteration.begin(origin, state.metrics, weights, state.base, average=True)
+    first = Iteration.begin(plan, zero, state.metrics, weights, state.base)
 
     def one_pass(loop: _Loop) -> _Loop:
-        state, before, mean, _, watch = loop
-        if plan is None:
-            state, image = iterate(model, state, PERIOD)
-        else:
-            state, image = inner_loop.iterate(model, plan, state, PERIOD)
+        state, before, mean, _, settling = loop
+        state, image = passes.with_restarts(model, plan, state, PERIOD)
         # The iterates circle the answer, so a look is at their mean since the last one.
-        mean = relax(mean, image, PERIOD / (state.count - watch.count).astype(weights.dtype))
-        due = 2 * state.count >= 3 * watch.count
-        watch = update_if(due, lambda watch: watch.look(derivative(mean), state.count), watch)
+        mean = relax(mean, image, PERIOD / (state.count - settling.count).astype(weights.dtype))
+        due = 2 * state.count >= 3 * settling.count
+        settling = update_if(
+            due, lambda settling: settling.look(derivative(mean), state.count), settling
+        )
         floored = state._replace(weights=jnp.maximum(state.weights, _LEAST_WEIGHT * weights))
-        return floored, image, mean, _residual(state, before, image), watch
+        return floored, image, mean, _residual(state, before, image), settling
 
     def going(loop: _Loop) -> jax.Array:
-        state, *_, residual, watch = loop
-        return keep_going(state.count, residual, watch.error_at(state.count))
+        state, *_, residual, settling = loop
+        return keep_going(state.count, residual, settling.error_at(state.count))
 
     unknown = jnp.full((), jnp.inf, state.base.dtype)
     value = tree.zeros(jax.eval_shape(derivative, zero))
     peaks = jnp.zeros(len(jax.tree.leaves(value)), unknown.dtype)
-    start = first, zero, zero, unknown, Watch(value, value, first.count, peaks, unknown)
-    last, image, mean, residual, watch = control.while_loop(going, one_pass, start)
-    change = watch.error_at(last.count)
-    return tree.select(change < residual, mean, image), watch, jnp.minimum(residual, change)
+    start = first, zero, zero, unknown, Settling(value, value, first.count, peaks, unknown)
+    last, image, mean, residual, settling = control.while_loop(going, one_pass, start)
+    change = settling.error_at(last.count)
+    return tree.select(change < residual, mean, image), settling, jnp.minimum(residual, change)
 
 
 def _residual(state: Iteration, before: Point, image: Point) -> jax.Array:
-    """How much the answer would change, relatively, if it kept its pace for as long again."""
+    """How much the answer would change, relatively, if it moved like this for as long again."""
 
     def size(point: Point) -> jax.Array:
         primal, dual = squared_sizes(state.metrics, point)

@@ -1,10 +1,9 @@
 """Derivatives of the steps themselves."""
 
 from jaxsplit._core.node import Node
-from jaxsplit._driver.loop import Loop
-from jaxsplit._driver.run import Run
-from jaxsplit.problem import Problem
-from jaxsplit.solution import Solution
+from jaxsplit._driver.call import Task
+from jaxsplit._driver.launch import launch
+from jaxsplit.solution import Solution, State
 
 
 class Unrolled(Node):
@@ -24,5 +23,5 @@ class Unrolled(Node):
         4.0
     """
 
-    def _solve(self, problem: Problem, run: Run) -> Solution:
-        return Loop(problem, run.method, run.limits, run.start).unroll()
+    def _solve(self, task: Task, start: State) -> Solution:
+        return launch(task, start)

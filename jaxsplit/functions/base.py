@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import checks, subclassing, tree
+from jaxsplit._core.closure import Untraced
 from jaxsplit._core.node import Node, brief, is_node, overridable
 from jaxsplit._core.tree import Scalar, Structure, Tree
 from jaxsplit.functions import _arguments as arguments
@@ -19,6 +20,7 @@ from jaxsplit.functions._numerics import (
     widest,
 )
 from jaxsplit.functions.traits import FunctionTraits, Piece, scaled_piece, shifted_piece
+from jaxsplit.operators.affine import linear_and_constant
 from jaxsplit.operators.base import Identity, Operator, as_operator
 from jaxsplit.operators.norm import operator_norm
 
@@ -35,8 +37,9 @@ _WRAPPERS = {
 class Function(Node):
     """A closed convex function of an array or a pytree of arrays.
 
-    `h(x)` is its value, `c * h` scales it and `h.shift(c)` is h(· − c). For smooth functions,
-    `h @ A` is x ↦ h(Ax) and `f + h` is the sum. Results have the precision of the argument.
+    `h(x)` is its value, `c * h` scales it and `h.shift(c)` is h(· − c). `f + h` is the sum, and
+    `h @ A` is x ↦ h(Ax) for an operator, a matrix or an affine JAX function. `solve` minimises any
+    of these. Results have the precision of the argument.
 
     A subclass lists its parameters as dataclass fields. It defines `__call__`, and then `prox`,
     or `grad` with `lipschitz`, or both. Its methods get their arguments as checked arrays. For a
@@ -45,7 +48,6 @@ class Function(Node):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        subclassing.translate_former_hooks(cls, Function)
         subclassing.require_properties(cls, ("lipschitz", "traits"))
         subclassing.wrap_methods(cls, Function, _WRAPPERS)
         if "traits" in vars(cls):
@@ -128,7 +130,7 @@ class Function(Node):
         if isinstance(factor, Node):
             raise TypeError(
                 f"A function can be scaled by a number, not by {type(factor).__name__}. "
-                "A function of an operator is written `Term(function, operator)`."
+                "A function of an operator is written `function @ operator`."
             )
         factor = checks.non_negative(factor, "A function's factor")
         if tree.shapes(factor) != ():
@@ -145,7 +147,8 @@ class Function(Node):
 
     def __add__(self, other: Any) -> "Function":
         if not isinstance(other, int | float):
-            return SmoothSum(self, other)
+            is_smooth = as_function(other, "Each summand").is_smooth and self.is_smooth
+            return (SmoothSum if is_smooth else FunctionSum)(self, other)
         if other != 0:  # Python's `sum` starts from 0.
             raise TypeError("A constant does not move a function's minimiser. Leave it out.")
         return self
@@ -161,11 +164,9 @@ class Function(Node):
     __neg__ = __rsub__ = __sub__
 
     def __matmul__(self, operator: Any) -> "Function":
-        if not self.is_smooth:
-            raise TypeError(
-                f"`h @ A` needs a smooth h, but {self!r:.80} is not{why_not_smooth(self)}. "
-                "Write it as `Term(h, A)`."
-            )
+        is_code = callable(operator) and not isinstance(operator, type | Function)
+        if is_code and not hasattr(operator, "matvec"):
+            return OfAffine(self, Untraced(operator))
         A = as_operator(operator, "In `h @ A`, A")._giving(self._domain)
         return Composed(self.h, self.A @ A) if isinstance(self, Composed) else Composed(self, A)
 
@@ -335,7 +336,7 @@ class Shifted(Wrapper):
 
 
 class Composed(Function):
-    """x ↦ h(Ax) for a smooth h."""
+    """x ↦ h(Ax)."""
 
     h: Function
     A: Operator
@@ -370,6 +371,10 @@ class Composed(Function):
         return None if inner is None else inner * operator_norm(self.A) ** 2
 
     @property
+    def is_smooth(self) -> bool:
+        return self.h.is_smooth
+
+    @property
     def has_prox(self) -> bool:
         return isinstance(self.A, Identity) and self.h.has_prox
 
@@ -390,50 +395,76 @@ class Composed(Function):
         return f"({self.h!r} @ {self.A!r})"
 
 
-class SmoothSum(Function):
-    """f₁ + f₂ + …, for smooth functions. It has no prox."""
+class OfAffine(Function):
+    """x ↦ h(fun(x)) for an affine JAX function, which is traced once the shape of x is known."""
+
+    h: Function
+    fun: Untraced
+
+    def __call__(self, x: Tree) -> jax.Array:
+        return self.h(self.fun(x))
+
+    def composed(self, like: Structure) -> Composed:
+        """The same function of an operator, with the offset as a shift."""
+        A, offset = linear_and_constant(self.fun.fun, like)
+        return Composed(self.h.shift(jax.tree.map(jnp.negative, offset)), A)
+
+    def _scaled(self, factor: jax.Array) -> Function:
+        return self._replace(h=self.h._scaled(factor))
+
+    def _bind(self, like: Structure) -> Any:
+        return self.composed(like)._bind(like)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.h.is_smooth
+
+    def __repr__(self) -> str:
+        return f"({self.h!r} @ {self.fun!r})"
+
+
+class FunctionSum(Function):
+    """h₁ + h₂ + …. It has no prox."""
 
     parts: tuple[Function, ...]
 
-    def __init__(self, *summands: Any) -> None:
-        parts: list[Function] = []
-        for f in summands:
-            if not as_function(f, "Each summand").is_smooth:
-                raise TypeError(
-                    f"Only smooth functions can be added, but {f!r:.80} is not smooth"
-                    f"{why_not_smooth(f)}. Give it to the Problem separately, as `g=` or in "
-                    "`terms=`."
-                )
-            parts += f.parts if isinstance(f, SmoothSum) else [f]
-        self._set(parts=tuple(parts))
+    def __init__(self, *summands: Function) -> None:
+        nested = (h.parts if isinstance(h, FunctionSum) else [h] for h in summands)
+        self._set(parts=tuple(h for parts in nested for h in parts))
 
     def __call__(self, x: Tree) -> jax.Array:
-        return tree.total([f(x) for f in self.parts])
+        return tree.total([h(x) for h in self.parts])
+
+    def _scaled(self, factor: jax.Array) -> Function:
+        return self._replace(parts=tuple(h._scaled(factor) for h in self.parts))
+
+    def _bind(self, like: Structure) -> Self:
+        return self._replace(parts=tuple(h._bind(like) for h in self.parts))
+
+    @property
+    def traits(self) -> FunctionTraits:
+        return FunctionTraits(bounded_below=all(h.traits.bounded_below for h in self.parts))
+
+    @property
+    def _domain(self) -> Structure:
+        return widest(*(h._domain for h in self.parts))
+
+    def __repr__(self) -> str:
+        return f"({' + '.join(map(repr, self.parts))})"
+
+
+class SmoothSum(FunctionSum):
+    """A sum of smooth functions."""
+
+    __init__ = FunctionSum.__init__
 
     def grad(self, x: Tree) -> Tree:
         return functools.reduce(tree.add, [f.grad(x) for f in self.parts])
-
-    def _scaled(self, factor: jax.Array) -> Function:
-        return self._replace(parts=tuple(f._scaled(factor) for f in self.parts))
-
-    def _bind(self, like: Structure) -> Self:
-        return self._replace(parts=tuple(f._bind(like) for f in self.parts))
 
     @property
     def lipschitz(self) -> Scalar | None:
         bounds: list[Any] = [f.lipschitz for f in self.parts]
         return None if any(bound is None for bound in bounds) else sum(bounds)
-
-    @property
-    def traits(self) -> FunctionTraits:
-        return FunctionTraits(bounded_below=all(f.traits.bounded_below for f in self.parts))
-
-    @property
-    def _domain(self) -> Structure:
-        return widest(*(f._domain for f in self.parts))
-
-    def __repr__(self) -> str:
-        return f"({' + '.join(map(repr, self.parts))})"
 
 
 def as_function(value: Any, name: str) -> Function:
@@ -454,6 +485,8 @@ def as_function(value: Any, name: str) -> Function:
 
 def why_not_smooth(h: Function) -> str:
     """A clause for a message, which names what a function lacks to be smooth."""
+    if isinstance(h, FunctionSum | Composed | OfAffine):
+        return ""
     lacks = [f"`{n}`" for n in ("grad", "lipschitz") if not subclassing.defines(h, Function, n)]
     hint = ", which may be None" if lacks == ["`lipschitz`"] else ""
     return f": it defines no {' and no '.join(lacks)}{hint}" if lacks else ""

@@ -9,7 +9,7 @@ from jaxsplit._core import checks, tree
 from jaxsplit._core.closure import Closure, Untraced, bind
 from jaxsplit._core.node import brief
 from jaxsplit._core.tree import Scalar, Structure, Tree
-from jaxsplit.functions.base import Function, as_function
+from jaxsplit.functions.base import Composed, Function, FunctionSum, OfAffine, as_function
 
 
 class Smooth(Function):
@@ -116,6 +116,11 @@ def _real_scalar(value: Any, x: Tree, source: str) -> jax.Array:
 def with_prox(value: Any, name: str) -> Function:
     """Check that `value` is a function that has a prox."""
     h = as_function(value, name)
+    if isinstance(h, FunctionSum | Composed | OfAffine) and not (h.has_prox or h.is_smooth):
+        raise TypeError(
+            f"{name} needs a function with a proximal map, but {h!r:.80} has none. Write each "
+            "summand as `Term(h, B)`, or pass the whole sum to `solve`."
+        )
     if not h.has_prox:
         raise TypeError(
             f"{name} needs a function with a proximal map, but {type(h).__name__} has none: it "

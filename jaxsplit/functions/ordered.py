@@ -1,13 +1,11 @@
 """Functions of the order of the entries of a vector."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import checks, tree
-from jaxsplit._core.sharding import varying_like
 from jaxsplit._core.tree import Structure, Tree
+from jaxsplit.functions._isotonic import isotonic
 from jaxsplit.functions._numerics import require_real, weighted
 from jaxsplit.functions.along_axis import AlongAxis
 from jaxsplit.functions.base import Function
@@ -29,7 +27,7 @@ class Monotone(AlongAxis, Set):
     """
 
     def _project(self, x: Tree) -> Tree:
-        return _isotonic(_vector(require_real(x, self), self)).reshape(x.shape)
+        return isotonic(_vector(require_real(x, self), self)).reshape(x.shape)
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
         return tree.sub(y, self._project(y))
@@ -80,7 +78,7 @@ class SortedL1(AlongAxis, Norm):
     def prox(self, x: Tree, step: Tree) -> Tree:
         sizes = self._sizes(x)
         order = jnp.argsort(sizes)
-        shrunk = jnp.maximum(_isotonic(sizes[order] - step * self.weight[::-1]), 0)
+        shrunk = jnp.maximum(isotonic(sizes[order] - step * self.weight[::-1]), 0)
         return x * tree.ratio(shrunk[jnp.argsort(order)], sizes).reshape(x.shape)
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
@@ -95,42 +93,3 @@ def _vector(x: Tree, owner: Function) -> jax.Array:
     if not isinstance(x, jax.Array):
         raise ValueError(f"{type(owner).__name__} takes one array, but got {tree.shapes(x)}.")
     return x.ravel()
-
-
-@jax.jit
-def _isotonic(x: jax.Array) -> jax.Array:
-    """The nearest non-decreasing vector, which is the mean of x over each of some blocks."""
-    means, block = _pool_adjacent_violators(jax.lax.stop_gradient(x))
-    # Averaging what is left removes the rounding of the means, and carries the derivatives.
-    rest, count = (
-        jax.ops.segment_sum(a, block, x.size) for a in (x - means[block], jnp.ones_like(x))
-    )
-    return (means + tree.ratio(rest, count))[block]
-
-
-def _pool_adjacent_violators(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean of each block, and the block of each entry, in at most 2n steps.
-
-    Each step merges the open block with the closed one below it if they are out of order, and
-    otherwise closes it and opens one at the next entry.
-    """
-    size = x.size
-
-    def step(carry: Any) -> Any:
-        stack, height, below, (mean, start), end = carry
-        merges = (height > 0) & (below[0] > mean)
-        width = (end - start).astype(x.dtype)
-        pooled = below[0] + (mean - below[0]) * width / (end - below[1]).astype(x.dtype)
-        # Written and only then read, the stack is updated in place.
-        stack = stack[0].at[height].set(mean), stack[1].at[height].set(start)
-        height = jnp.where(merges, height - 1, height + 1)
-        current = tree.select(merges, (pooled, below[1]), (x[jnp.minimum(end, size - 1)], end))
-        top = stack[0][height - 1], stack[1][height - 1]
-        return stack, height, top, current, jnp.where(merges, end, end + 1)
-
-    zero = jnp.zeros((), jnp.int32)
-    empty = jnp.zeros_like(x), jnp.zeros(size, jnp.int32)
-    first = varying_like((empty, zero, (x[0], zero), (x[0], zero), zero + 1), x)
-    (means, starts), height, *_ = jax.lax.while_loop(lambda carry: carry[-1] <= size, step, first)
-    opens = jnp.zeros(size, jnp.int32).at[starts].add((jnp.arange(size) < height).astype(jnp.int32))
-    return means, jnp.cumsum(opens) - 1

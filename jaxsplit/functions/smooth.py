@@ -52,8 +52,8 @@ class Quadratic(Function):
     """½⟨x, Px⟩ + ⟨q, x⟩, the objective of a quadratic programme. It is smooth and has no prox.
 
     Args:
-        P: A dense or sparse matrix, or an operator. Only its symmetric part counts, which must be
-            positive semidefinite. So give the whole matrix, not one triangle.
+        P: A dense or sparse matrix, or an operator. It must be symmetric and positive
+            semidefinite, which `solve` checks. So give the whole matrix, not one triangle.
         q: A scalar, or one coefficient for each entry of x.
 
     Example:

@@ -14,9 +14,9 @@ from jaxsplit.operators.base import Operator
 from jaxsplit.operators.norm import operator_norm
 from jaxsplit.problem import Problem, Term, term_list
 
-# The share of its range that a default step takes, as in the experiments of Tang, Wu and Zhu.
-GRADIENT_SHARE = 0.95
-DUAL_SHARE = 0.9
+# The fraction of its range that a default step takes, as in the experiments of Tang, Wu and Zhu.
+GRADIENT_FRACTION = 0.95
+DUAL_FRACTION = 0.9
 
 # A squared norm may be estimated 4% high, which must not shut out the end of a closed range.
 _ESTIMATE_SLACK = 1.04
@@ -67,15 +67,15 @@ def squared_norm(terms: Sequence[Term], weights: Sequence[Scalar] | None = None)
     return sum((w * operator_norm(t.B) ** 2 for w, t in zip(weights, terms, strict=True)), 0.0)
 
 
-def inverse(value: Scalar, share: Scalar = 1.0) -> jax.Array:
-    """share/value. Where the value is 0 any step will do, and 1 is taken."""
-    return tree.ratio(share, value, 1.0)
+def inverse(value: Scalar, numerator: Scalar = 1.0) -> jax.Array:
+    """numerator/value. Where the value is 0 any step will do, and 1 is taken."""
+    return tree.ratio(numerator, value, 1.0)
 
 
 def default_gamma(problem: Problem, L: Scalar | None = None) -> jax.Array:
     """1.9/L. If L is 0 it is 1/‖B‖, which makes the primal and dual steps about equal."""
     balanced = inverse(tree.sqrt(jnp.asarray(squared_norm(term_list(problem)))))
-    return tree.ratio(2 * GRADIENT_SHARE, lipschitz(problem) if L is None else L, balanced)
+    return tree.ratio(2 * GRADIENT_FRACTION, lipschitz(problem) if L is None else L, balanced)
 
 
 def like(x: Tree, steps: Any) -> Any:

@@ -55,8 +55,8 @@ class ADMM(Method):
     def step(self, problem: Problem, state: ADMMState) -> ADMMState:
         """One step."""
         terms, y = term_list(problem), unpack(problem, state.y)
-        pull = backward(terms, list(map(tree.add_scaled, y, state.rho, state.mismatch)), state.x)
-        x = descend(problem, state.x, state.gamma, tree.add(gradient(problem, state.x), pull))
+        adjoint = backward(terms, list(map(tree.add_scaled, y, state.rho, state.mismatch)), state.x)
+        x = descend(problem, state.x, state.gamma, tree.add(gradient(problem, state.x), adjoint))
         x, mismatch = materialise(x), []
         for term, dual, rho in zip(terms, y, state.rho, strict=True):
             image = term.B(x)
@@ -86,13 +86,13 @@ class ADMM(Method):
         if self.rho is None:
             room = 1 / steps.default_gamma(problem, L) if gamma is None else 1 / gamma - L / 2
             rho: list[Scalar] = [
-                steps.inverse(len(terms) * steps.squared_norm([term]), steps.DUAL_SHARE * room)
+                steps.inverse(len(terms) * steps.squared_norm([term]), steps.DUAL_FRACTION * room)
                 for term in terms
             ]
         else:
             rho = self._given_rho(problem)
         if gamma is None:
-            gamma = steps.inverse(L / 2 + steps.squared_norm(terms, rho), steps.GRADIENT_SHARE)
+            gamma = steps.inverse(L / 2 + steps.squared_norm(terms, rho), steps.GRADIENT_FRACTION)
         return ADMMState(x, y, tree.zeros(unpack(problem, y)), *steps.like(x, (gamma, rho)))
 
     def _resume(self, problem: Problem, state: State) -> ADMMState:

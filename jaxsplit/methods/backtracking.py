@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import control, tree
-from jaxsplit._core.node import Node, static
+from jaxsplit._core.node import Node
 from jaxsplit._core.tree import Tree
 from jaxsplit._form.parts import Assumed
-from jaxsplit._form.standard import Form, standardise
+from jaxsplit._form.standard import Form
 from jaxsplit._optimality.fixed_point import FixedPointError
 from jaxsplit._optimality.residual import Errors
-from jaxsplit._optimality.scales import Scales, measure
+from jaxsplit._optimality.scales import Scales
 from jaxsplit.functions.base import Function
-from jaxsplit.methods.base import Method
+from jaxsplit.methods.solver import Hints, Solver
 from jaxsplit.problem import Problem
 from jaxsplit.solution import State
 
@@ -22,7 +22,11 @@ from jaxsplit.solution import State
 _RETRIES = 100
 # The estimate may fall this often in a solve. After that it only rises, and so it settles.
 _FALLS = 30
-# A factor beyond the 16 by which a retry can change the estimate.
+# An estimate exceeds the curvature seen by this factor, since that is only a lower bound.
+_MARGIN = 1.2
+# One retry, or one fall, changes the estimate by at most this factor.
+_LARGEST_CHANGE = 16
+# A move that changes by more than this between two retries depends wildly on the estimate.
 _FAR = 20
 
 
@@ -47,95 +51,71 @@ class BacktrackingState(State):
     seen: Curvature
     falls: jax.Array
 
+    _began_with = "first-order"
 
-class Backtracking(Method):
+
+class Backtracking(Solver):
     """Keeps an estimate of L, and takes a pass again if it meets more curvature than that.
 
-    Attributes:
+    Args:
+        solver_for: Sets the inner solver up for a problem.
         replay: Take the accepted pass once more, outside the search's `while_loop`, so that
             reverse-mode differentiation can pass through it.
     """
 
-    method: Method
-    replay: bool = static()
+    def __init__(
+        self, solver_for: jax.tree_util.Partial, problem: Problem, scales: Scales, replay: bool
+    ) -> None:
+        self.solver_for, self.problem, self.replay = solver_for, problem, replay
+        # The search is a constant to differentiation.
+        self.fixed_solver_for, self.fixed, self.scales = jax.lax.stop_gradient(
+            (solver_for, problem, scales)
+        )
+        self.plain = self.fixed_solver_for(self.fixed)
+        self.period, self.early_pauses = self.plain.period, self.plain.early_pauses
 
-    @property
-    def _period(self) -> int:  # type: ignore[override]
-        return self.method._period
+    def _assuming(self, constant: jax.Array) -> Solver:
+        return self.solver_for(assuming(self.problem, constant))
 
-    @property
-    def _early_pauses(self) -> tuple[int, ...]:  # type: ignore[override]
-        return self.method._early_pauses
-
-    @property
-    def _name(self) -> str:
-        return self.method._name
-
-    def _start(self, problem: Problem, x: Tree, y: Any) -> BacktrackingState:
-        seen = self._first_estimate(problem, x)
-        inner = self.method._launch(assuming(problem, seen.size), x, y)
+    def start(self, x: Tree, y: Any) -> BacktrackingState:
+        seen = self._first_estimate(x)
+        inner = self._assuming(seen.size).start(x, y)
         return BacktrackingState(x, y, inner, seen.size, seen, jnp.int32(_FALLS))
 
-    def _resume(self, problem: Problem, state: State) -> BacktrackingState:
+    def resume(self, state: State) -> BacktrackingState:
         x, y = state.x, state.y
         if isinstance(state, BacktrackingState):
             inner, constant, seen = state.inner._replace(x=x, y=y), state.constant, state.seen
         else:
-            inner, seen = state, self._first_estimate(problem, x)
+            inner, seen = state, self._first_estimate(x)
             constant = seen.size
-        inner = self.method._resume(assuming(problem, constant), inner)
+        inner = self._assuming(constant).resume(inner)
         return BacktrackingState(x, y, inner, constant, seen, jnp.int32(_FALLS))
 
-    def _scales(self, form: Form, state: BacktrackingState) -> Scales:
-        return self.method._scales(form, state.inner)
-
-    def _duals(self, problem: Problem, form: Form, state: BacktrackingState) -> list[Tree]:
-        return self.method._duals(problem, form, state.inner)
-
-    def _awaits_test(self, state: BacktrackingState) -> Any:
-        return self.method._awaits_test(state.inner)
-
-    def _after_test(self, state: BacktrackingState, errors: Errors) -> BacktrackingState:
-        return state._replace(inner=self.method._after_test(state.inner, errors))
-
-    def _fixed_point_error(self, problem: Problem, state: BacktrackingState) -> FixedPointError:
-        return self.method._fixed_point_error(assuming(problem, state.constant), state.inner)
-
-    def _advance(self, problem: Problem, state: BacktrackingState, steps: Any) -> BacktrackingState:
-        constant, inner, seen = jax.lax.stop_gradient(self)._search(
-            *jax.lax.stop_gradient((problem, state)), steps
-        )
+    def advance(self, state: BacktrackingState, steps: Any) -> BacktrackingState:
+        constant, inner, seen = self._search(jax.lax.stop_gradient(state), steps)
         if self.replay:
-            assumed, inner = self._at(problem, state, constant)
-            inner = self.method._advance(assumed, inner, steps)
-        falls = jnp.maximum(state.falls - (state.seen.size < state.constant / 4), 0)
+            solver = self._assuming(constant)
+            inner = solver.advance(_with_constant(solver, state, constant), steps)
+        falls = jnp.maximum(state.falls - _may_fall(state.seen, state.constant), 0)
         return BacktrackingState(inner.x, inner.y, inner, constant, seen, falls)
 
-    def _at(
-        self, problem: Problem, state: BacktrackingState, constant: jax.Array
-    ) -> tuple[Problem, State]:
-        """The problem and the method's state for an estimate."""
-        assumed = assuming(problem, constant)
-        return assumed, control.cond(
-            constant == state.constant,
-            lambda: state.inner,
-            lambda: self.method._resume(assumed, state.inner),
-        )
+    def duals(self, form: Form, state: BacktrackingState) -> list[Tree]:
+        return self.plain.duals(form, state.inner)
 
-    def _pass(self, problem: Problem, start: State, steps: Any) -> tuple[State, Tree]:
-        """The state after these steps, and x before the last. The loop compiles them only once."""
+    def hints(self, state: BacktrackingState, tol: jax.Array) -> Hints:
+        # The step residuals jump with the estimate, and so foretell nothing.
+        return Hints(needs_errors=self.plain.hints(state.inner, tol).needs_errors)
 
-        def part(is_last: jax.Array, carry: tuple[State, Tree]) -> tuple[State, Tree]:
-            state, _ = carry
-            return self.method._advance(problem, state, jnp.where(is_last, 1, steps - 1)), state.x
+    def adapt(self, state: BacktrackingState, errors: Errors) -> BacktrackingState:
+        return state._replace(inner=self.plain.adapt(state.inner, errors))
 
-        return control.fori_loop(jnp.int32(steps == 1), jnp.int32(2), part, (start, start.x))
+    def fixed_point_error(self, state: BacktrackingState) -> FixedPointError:
+        return self._assuming(state.constant).fixed_point_error(state.inner)
 
-    def _search(
-        self, problem: Problem, state: BacktrackingState, steps: Any
-    ) -> tuple[jax.Array, State, Curvature]:
+    def _search(self, state: BacktrackingState, steps: Any) -> tuple[jax.Array, State, Curvature]:
         """An estimate that holds for this pass, the state that it gives, and the curvature met."""
-        f = self.method._smooth_part(problem, state.x)
+        f = self.plain.smooth
         assert f is not None
         value, size = f(state.x), tree.norm(state.x)
 
@@ -145,12 +125,15 @@ class Backtracking(Method):
 
         def attempt(loop: tuple[Any, ...]) -> tuple[Any, ...]:
             tries, constant, _, seen, last_move = loop
-            wanted = jnp.nan_to_num(1.2 * seen.size, nan=jnp.inf)
-            raised = jnp.clip(wanted, 2 * constant, 16 * constant)
-            fall = (state.falls > 0) & (seen.size < constant / 4)
-            lowered = jnp.where(fall, jnp.maximum(2 * seen.size, constant / 16), constant)
+            wanted = jnp.nan_to_num(_MARGIN * seen.size, nan=jnp.inf)
+            raised = jnp.clip(wanted, 2 * constant, _LARGEST_CHANGE * constant)
+            fall = (state.falls > 0) & _may_fall(seen, constant)
+            lowered = jnp.where(
+                fall, jnp.maximum(2 * seen.size, constant / _LARGEST_CHANGE), constant
+            )
             constant = jnp.where(tries == 0, lowered, raised)
-            moved, previous = self._pass(*self._at(problem, state, constant), steps)
+            solver = self.fixed_solver_for(assuming(self.fixed, constant))
+            moved, previous = _pass(solver, _with_constant(solver, state, constant), steps)
             seen = _curvature(f, [previous, state.x], moved.x, state.seen.direction, constant)
             # A pass may meet a steep region and be thrown far out into a flat one. Unlike a move
             # that a constraint asks for, that one changes wildly with the estimate.
@@ -165,20 +148,32 @@ class Backtracking(Method):
         loop = (0, state.constant, state.inner, state.seen, 0 * state.constant)
         return control.while_loop(too_low, attempt, loop)[1:4]
 
-    def _first_estimate(self, problem: Problem, x: Tree) -> Curvature:
-        problem, x = jax.lax.stop_gradient((problem, x))
-        scales = measure(standardise(problem, x), x)
-        typical = scales.force / scales.length
-        seen = _curvature(self.method._smooth_part(problem, x), [], x, tree.zeros(x), typical)
+    def _first_estimate(self, x: Tree) -> Curvature:
+        x, typical = jax.lax.stop_gradient(x), self.scales.gradient / self.scales.primal
+        seen = _curvature(self.plain.smooth, [], x, tree.zeros(x), typical)
         usable = jnp.isfinite(seen.size) & (seen.size > 0)
-        return seen._replace(size=jnp.where(usable, 1.2 * seen.size, typical))
+        return seen._replace(size=jnp.where(usable, _MARGIN * seen.size, typical))
 
 
-def with_backtracking(method: Method, problem: Problem, x: Tree, replay: bool) -> Method:
-    """The method, wrapped if it needs a Lipschitz constant that is not known."""
-    smooth = method._smooth_part(problem, x)
-    unknown = smooth is not None and jax.eval_shape(lambda f: f.lipschitz, smooth) is None
-    return Backtracking(method, replay) if unknown else method
+def _may_fall(seen: Curvature, constant: jax.Array) -> jax.Array:
+    """Whether twice the curvature seen would at least halve the estimate."""
+    return seen.size < constant / 4
+
+
+def _with_constant(solver: Solver, state: BacktrackingState, constant: jax.Array) -> State:
+    """The inner state, with its step sizes derived anew if the estimate has changed."""
+    is_same = constant == state.constant
+    return control.cond(is_same, lambda: state.inner, lambda: solver.resume(state.inner))
+
+
+def _pass(solver: Solver, start: State, steps: Any) -> tuple[State, Tree]:
+    """The state after these steps, and x before the last. The loop compiles them only once."""
+
+    def part(is_last: jax.Array, carry: tuple[State, Tree]) -> tuple[State, Tree]:
+        state, _ = carry
+        return solver.advance(state, jnp.where(is_last, 1, steps - 1)), state.x
+
+    return control.fori_loop(jnp.int32(steps == 1), jnp.int32(2), part, (start, start.x))
 
 
 def _curvature(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 
@@ -11,12 +11,10 @@ from jaxsplit._core.node import Node, brief
 from jaxsplit._core.sharding import on_any_mesh
 from jaxsplit._core.tree import Tree
 from jaxsplit._form.prepare import convert, inspect, start, zero_duals
-from jaxsplit._form.standard import Form
-from jaxsplit._optimality.fixed_point import FixedPointError
-from jaxsplit._optimality.residual import Errors
-from jaxsplit._optimality.scales import Scales, measure
-from jaxsplit.functions.base import Function
-from jaxsplit.problem import Problem, unpack
+from jaxsplit._plan import choose
+from jaxsplit._plan.stages import Stage
+from jaxsplit.methods.solver import Solver
+from jaxsplit.problem import Problem
 from jaxsplit.solution import State
 
 Step = TypeVar("Step", bound=Callable[..., Any])
@@ -28,13 +26,6 @@ class Method(Node):
     `solve` owns the loop, the stopping rule and the status, so a subclass defines only those two.
     Its state is a `State(x, y)`, or a subclass of that with more fields.
     """
-
-    # The number of steps between two evaluations of the residual.
-    _period: ClassVar[int] = 10
-    # Step counts within the first period at which a call of `_advance` must end.
-    _early_pauses: ClassVar[tuple[int, ...]] = ()
-    # A first-order method may be slow for any length of time without being stuck.
-    _patience: ClassVar[None] = None
 
     @on_any_mesh
     @checks.promoting()
@@ -62,52 +53,40 @@ class Method(Node):
             raise NotImplementedError(f"{self._name} must define `init(problem, x0)`.")
         return State(x, y)
 
-    def _launch(self, problem: Problem, x: Tree, y: Any) -> Any:
-        """`_start`, or the `init` of a subclass that has its own."""
-        if not subclassing.defines(self, Method, "init"):
-            return self._start(problem, x, y)
-        state = self.init(problem, x)
-        if not isinstance(state, State):
-            raise TypeError(f"{self._name}.init must return a State, but gave {brief(state):.80}.")
-        return state._replace(y=y)
-
     def _resume(self, problem: Problem, state: State) -> Any:
         """Go on from a state that may come from another method or a nearby problem."""
-        return self._launch(problem, state.x, state.y)
+        return Stepper(problem, self).start(state.x, state.y)
 
-    def _smooth_part(self, problem: Problem, x: Tree) -> Function | None:
-        """The function whose Lipschitz constant limits the steps."""
-        return problem.f
+    def _stage(self, problem: Problem, x: Tree) -> Stage:
+        """Its part of a plan."""
+        return choose.named_stage(self._name, problem.f)
 
-    def _scales(self, form: Form, state: Any) -> Scales:
-        """The problem's scales, for a method that has not measured them already."""
-        return measure(form, state.x)
 
-    def _duals(self, problem: Problem, form: Form, state: Any) -> list[Tree]:
-        """The duals of the form's blocks."""
-        return form.from_user(state.x, unpack(problem, state.y))
+class Stepper(Solver):
+    """The solver of a `Method`."""
 
-    def _running_errors(self, state: Any) -> Any:
-        """Two numbers that fall with the primal and the dual residual at no cost, or None."""
-        return None
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self.problem, self.method = problem, method
 
-    def _awaits_test(self, state: Any) -> Any:
-        """Whether the steps that gave this state ask for `_after_test`, or None if none ever do."""
-        return None
+    def start(self, x: Tree, y: Any) -> State:
+        method = self.method
+        if not subclassing.defines(method, Method, "init"):
+            return method._start(self.problem, x, y)
+        state = method.init(self.problem, x)
+        if not isinstance(state, State):
+            raise TypeError(
+                f"{method._name}.init must return a State, but gave {brief(state):.80}."
+            )
+        return state._replace(y=y)
 
-    def _after_test(self, state: Any, errors: Errors) -> Any:
-        """Adapt the step sizes to the state's errors. Infinite errors change nothing."""
-        return state
+    def resume(self, state: State) -> State:
+        return self.method._resume(self.problem, state)
 
-    def _fixed_point_error(self, problem: Problem, state: Any) -> FixedPointError:
-        """What the stopping rule tests if the problem has no objective."""
-        return FixedPointError.between(state, self.step(problem, state))
-
-    def _advance(self, problem: Problem, state: Any, steps: int | jax.Array) -> Any:
-        """Take at least one and at most `_period` steps."""
+    def advance(self, state: State, steps: int | jax.Array) -> State:
+        step = functools.partial(self.method.step, self.problem)
         if tree.is_concrete(steps) and steps == 1:
-            return self.step(problem, state)
-        return control.fori_loop(0, steps, lambda _, state: self.step(problem, state), state)
+            return step(state)
+        return control.fori_loop(0, steps, lambda _, state: step(state), state)
 
 
 def checked_step(step: Step) -> Step:

@@ -103,7 +103,7 @@ class DualForwardBackward(Nested):
         if gamma is None:
             gamma = steps.default_gamma(problem)
         if lam is None:
-            lam = steps.inverse(steps.squared_norm(terms, weights), steps.DUAL_SHARE)
+            lam = steps.inverse(steps.squared_norm(terms, weights), steps.DUAL_FRACTION)
         sigma = [w * lam / gamma for w in weights]
         return DualState(
             x, y, backward(terms, unpack(problem, y), x), *steps.like(x, (gamma, sigma))

@@ -22,6 +22,8 @@ class FISTAState(State):
     t: jax.Array
     gamma: jax.Array
 
+    _began_with = "first-order"
+
 
 class FISTA(Method):
     """Beck and Teboulle's accelerated proximal gradient method, for f(x) + g(x).

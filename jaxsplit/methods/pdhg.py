@@ -9,6 +9,8 @@ from jaxsplit._core import checks, tree
 from jaxsplit._core.node import static
 from jaxsplit._core.tree import Scalar, Tree
 from jaxsplit._form.prepare import zero_duals
+from jaxsplit._plan import choose
+from jaxsplit._plan.stages import Stage
 from jaxsplit.functions.base import Composed, Function, Shifted, SmoothSum
 from jaxsplit.methods import _steps as steps
 from jaxsplit.methods.base import Method, checked_step
@@ -17,7 +19,7 @@ from jaxsplit.operators.norm import operator_norm
 from jaxsplit.problem import Problem, Term, pack, term_list, unpack
 from jaxsplit.solution import State
 
-_SHARE = 0.99
+_FRACTION = 0.99
 
 
 class PDHGState(PrimalDualState):
@@ -75,8 +77,9 @@ class PDHG(Method):
         x, y = condat_vu(_without_f(problem), state.x, y, tree.zeros(state.x), state)
         return state._replace(x=x, y=pack(problem, y[moved:]), _f_duals=y[:moved])
 
-    def _smooth_part(self, problem: Problem, x: Tree) -> None:
-        return None  # f enters by its prox, so no Lipschitz constant limits the steps.
+    def _stage(self, problem: Problem, x: Tree) -> Stage:
+        # f enters by its prox, so no Lipschitz constant limits the steps.
+        return choose.named_stage(self._name, None)
 
     def _check(self, problem: Problem) -> None:
         terms = _without_f(problem).terms
@@ -91,7 +94,7 @@ class PDHG(Method):
         tau, sigma = self.tau, self.sigma
         if tau is None or sigma is None:
             product = (
-                1.0 if self.diagonal else steps.inverse(steps.squared_norm(moved.terms), _SHARE)
+                1.0 if self.diagonal else steps.inverse(steps.squared_norm(moved.terms), _FRACTION)
             )
             if tau is None:
                 tau = jnp.sqrt(product) if sigma is None else product / sigma

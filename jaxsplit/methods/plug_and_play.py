@@ -10,7 +10,8 @@ from jaxsplit._core.tree import Tree
 from jaxsplit._optimality.fixed_point import FixedPointError
 from jaxsplit.functions.denoiser import holds_denoiser
 from jaxsplit.methods import _steps as steps
-from jaxsplit.methods.base import Method
+from jaxsplit.methods.base import Stepper
+from jaxsplit.methods.solver import Solver
 from jaxsplit.methods.three_operator import PD3O, ThreeOperatorState
 from jaxsplit.problem import Problem, Term, gradient, pack, term_list, unpack
 from jaxsplit.solution import State
@@ -27,7 +28,7 @@ class PlugAndPlayState(State):
     gain: jax.Array
 
 
-class PlugAndPlay(Method):
+class PlugAndPlay(Solver):
     """PD3O with every dual step held at 1, the one step at which a denoiser is a prox.
 
     A denoiser given as g becomes a term, which leaves the primal step γ = 1/max(L, Σ‖Bᵢ‖²) free to
@@ -35,16 +36,16 @@ class PlugAndPlay(Method):
     those of x⁺ = fun(x − ∇f(x)).
     """
 
-    def step(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
-        """One step."""
-        return self._advance(problem, state, 1)
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.inner = problem, Stepper(dualised(problem), PD3O())
 
-    def _advance(self, problem: Problem, state: PlugAndPlayState, steps: Any) -> PlugAndPlayState:
-        inner = PD3O()._advance(dualised(problem), state.inner, steps)
-        return state._replace(**iterates(problem, inner), inner=inner)
+    def advance(self, state: PlugAndPlayState, steps: Any) -> PlugAndPlayState:
+        inner = self.inner.advance(state.inner, steps)
+        return state._replace(**iterates(self.problem, inner), inner=inner)
 
-    def _start(self, problem: Problem, x: Tree, y: Any) -> PlugAndPlayState:
-        rearranged, L = dualised(problem), steps.lipschitz(problem)
+    def start(self, x: Tree, y: Any) -> PlugAndPlayState:
+        problem = self.problem
+        rearranged, L = self.inner.problem, steps.lipschitz(problem)
         gamma = steps.inverse(jnp.maximum(L, steps.squared_norm(term_list(rearranged))))
         # A weak f moves x by only L times its error in a step.
         gain = steps.inverse(jnp.minimum(L, 1)) / gamma
@@ -53,16 +54,16 @@ class PlugAndPlay(Method):
         inner = ThreeOperatorState(x, duals, gradient(problem, x), gamma, sigma)
         return PlugAndPlayState(x, y, inner, gain)
 
-    def _resume(self, problem: Problem, state: State) -> PlugAndPlayState:
-        fresh = self._start(problem, state.x, state.y)
+    def resume(self, state: State) -> PlugAndPlayState:
+        fresh = self.start(state.x, state.y)
         if isinstance(state, PlugAndPlayState) and len(state.inner.y) == len(fresh.inner.y):
             x, duals = tree.in_space((state.inner.x, state.inner.y), (state.x, fresh.inner.y))
-            inner = fresh.inner._replace(x=x, y=duals, grad=gradient(problem, x))
+            inner = fresh.inner._replace(x=x, y=duals, grad=gradient(self.problem, x))
             return fresh._replace(inner=inner)
         return fresh
 
-    def _fixed_point_error(self, problem: Problem, state: PlugAndPlayState) -> FixedPointError:
-        error = PD3O()._fixed_point_error(dualised(problem), state.inner)
+    def fixed_point_error(self, state: PlugAndPlayState) -> FixedPointError:
+        error = self.inner.fixed_point_error(state.inner)
         return error._replace(gain=state.gain)
 
 
@@ -73,7 +74,7 @@ def dualised(problem: Problem) -> Problem:
     return problem._replace(terms=term_list(problem))
 
 
-def iterates(problem: Problem, inner: ThreeOperatorState) -> dict[str, Tree]:
+def iterates(problem: Problem, inner: State) -> dict[str, Tree]:
     """The x and y that go with a state of PD3O. As for every method, x is an output of g's prox."""
     x, y = inner.x, inner.y[: len(problem.terms)]
     if problem.g is not None and holds_denoiser(problem.g):

@@ -90,13 +90,13 @@ class CondatVu(Method):
         terms, tau, sigma = term_list(problem), self.tau, self.sigma
         if tau is None and sigma is not None:
             bottom = steps.lipschitz(problem) / 2 + sigma * steps.squared_norm(terms)
-            tau = steps.inverse(bottom, steps.GRADIENT_SHARE)
+            tau = steps.inverse(bottom, steps.GRADIENT_FRACTION)
         elif tau is None:
             tau = steps.default_gamma(problem) / 2
-            sigma = steps.inverse(2 * tau * steps.squared_norm(terms), steps.DUAL_SHARE)
+            sigma = steps.inverse(2 * tau * steps.squared_norm(terms), steps.DUAL_FRACTION)
         elif sigma is None:
             room = 1 / tau - steps.lipschitz(problem) / 2
-            sigma = steps.inverse(steps.squared_norm(terms), steps.DUAL_SHARE * room)
+            sigma = steps.inverse(steps.squared_norm(terms), steps.DUAL_FRACTION * room)
         return PrimalDualState(x, y, *steps.like(x, (tau, [sigma] * len(terms))))
 
 
@@ -181,9 +181,9 @@ class PrimalDualForwardBackward(Nested):
         if tau is None or sigma is None:
             norm = steps.squared_norm(term_list(problem), weights)
             if tau is None:
-                tau = 1.0 if sigma is None else steps.inverse(sigma * norm, steps.DUAL_SHARE)
+                tau = 1.0 if sigma is None else steps.inverse(sigma * norm, steps.DUAL_FRACTION)
             if sigma is None:
-                sigma = steps.inverse(tau * norm, steps.DUAL_SHARE)
+                sigma = steps.inverse(tau * norm, steps.DUAL_FRACTION)
         sizes = (tau * gamma / (1 + tau), [w * sigma / gamma for w in weights], gamma)
         return NestedState(x, y, *steps.like(x, sizes))
 

@@ -66,7 +66,7 @@ class PD3O(Method):
         if gamma is None:
             gamma = steps.default_gamma(problem)
         if lam is None:
-            lam = steps.inverse(steps.squared_norm(term_list(problem)), steps.DUAL_SHARE)
+            lam = steps.inverse(steps.squared_norm(term_list(problem)), steps.DUAL_FRACTION)
         return ThreeOperatorState(x, y, gradient(problem, x), *steps.like(x, (gamma, lam / gamma)))
 
 

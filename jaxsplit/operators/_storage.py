@@ -11,6 +11,7 @@ import numpy as np
 from jaxsplit._core import tree
 from jaxsplit._core.node import Node, static
 from jaxsplit._core.sharding import on_any_mesh
+from jaxsplit.operators._pattern import MOST_ENTRIES, Pattern
 from jaxsplit.operators.row_split import RowSplit
 from jaxsplit.operators.sparse import Rows
 from jaxsplit.operators.sparse_blocks import Blocks
@@ -38,6 +39,7 @@ class Tables(Node):
     columns: Any
     split: RowSplit | None = static()
     bandwidth: int | None = static()
+    pattern: Pattern | None = static(default=None)
 
     def forward(self, x: jax.Array) -> jax.Array:
         return (
@@ -147,6 +149,8 @@ def from_triplets(
         rows = _by_rows(row, column, numbers, height)
         columns = Rows.from_csr(*_by_rows(column, row, numbers, width), height)
         tables = Tables(Rows.from_csr(*rows, width), columns, None, _bandwidth(*rows[:2]))
+        if len(row) <= MOST_ENTRIES:
+            tables = tables._replace(pattern=Pattern.of(row, column, tables.rows.values))
         storage = Sparse(tree.to_device(entries), tables)
     else:
         storage = _in_blocks(row, column, entries, shape, split)

@@ -45,7 +45,6 @@ class Operator(Node):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        subclassing.translate_former_hooks(cls, Operator)
         subclassing.require_properties(cls, ("in_structure", "out_structure", "traits"))
         wrappers = {"matvec": _checked_matvec, "rmatvec": _checked_rmatvec}
         subclassing.wrap_methods(cls, Operator, wrappers)

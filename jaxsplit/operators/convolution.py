@@ -17,7 +17,7 @@ from jaxsplit._core.tree import Scalar, Structure
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.traits import OperatorTraits
 
-_PAD_MODES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
+PAD_MODES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
 # Up to this many taps in a pass, shifted sums beat the FFT on a CPU.
 _MOST_TAPS = 49
 _MOST_UNFACTORED = 25
@@ -59,8 +59,8 @@ class Convolution(Operator):
                 f"A kernel for shape {shape} must be an array with 1 to {len(shape)} axes, "
                 f"but has shape {tree.shapes(kernel)}."
             )
-        if boundary not in _PAD_MODES:
-            raise ValueError(f"boundary must be one of {list(_PAD_MODES)}, but got {boundary!r}.")
+        if boundary not in PAD_MODES:
+            raise ValueError(f"boundary must be one of {list(PAD_MODES)}, but got {boundary!r}.")
         self._set(passes=_passes(kernel), spectrum=None, shape=shape, boundary=boundary)
 
     @property
@@ -113,7 +113,7 @@ class Convolution(Operator):
         return [((size - 1) // 2, size // 2) for size in sizes]
 
     def _extend(self, x: jax.Array) -> jax.Array:
-        return jnp.pad(x, self._margins, _PAD_MODES[self.boundary])
+        return jnp.pad(x, self._margins, PAD_MODES[self.boundary])
 
     def _fold(self, extended: jax.Array) -> jax.Array:
         """The adjoint of `_extend`."""
@@ -130,7 +130,7 @@ class Convolution(Operator):
             widths = [(sum(margin), sum(margin)) for margin in self._margins]
             return self._fold(self._direct(computed_once(lambda a: _pad(a, widths), y), jnp.conj))
         widths = [(after, before) for before, after in self._margins]
-        extended = computed_once(lambda a: jnp.pad(a, widths, _PAD_MODES[self.boundary]), y)
+        extended = computed_once(lambda a: jnp.pad(a, widths, PAD_MODES[self.boundary]), y)
         return self._direct(extended, jnp.conj)
 
     @property

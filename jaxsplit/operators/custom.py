@@ -16,7 +16,7 @@ from jaxsplit.operators.base import Operator, as_operator
 from jaxsplit.operators.norm import probe_structure
 
 
-class _Code(Operator):
+class Code(Operator):
     """Without a `backward`, the adjoint is derived at each use, so the constants are held once."""
 
     forward: Closure
@@ -119,7 +119,7 @@ def linear_operator(
         )
     if rmatvec is None:
         jax.eval_shape(_adjoint_of(forward, like), forward.program.outputs)  # It may raise.
-        return _Code(forward, None)
+        return Code(forward, None)
     with checks.traceable("rmatvec"):
         backward = Closure.trace(rmatvec, forward.program.outputs, picklable=True)
     if tree.shapes(backward.program.outputs) != tree.shapes(like):
@@ -127,7 +127,7 @@ def linear_operator(
             f"rmatvec must return the shape of `like`, {tree.shapes(like)}, "
             f"but returns {tree.shapes(backward.program.outputs)}."
         )
-    return _Code(forward, backward)
+    return Code(forward, backward)
 
 
 def _adjoint_of(matvec: Callable[[Tree], Tree], like: Structure) -> Callable[[Tree], Tree]:

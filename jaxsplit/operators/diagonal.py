@@ -59,7 +59,8 @@ class Diagonal(Operator):
     @property
     def in_structure(self) -> Structure:
         return jax.tree.map(
-            lambda y: tree.of_shape(self.shape or y.shape, y.dtype), self.out_structure
+            lambda y: tree.of_shape(y.shape if self.shape is None else self.shape, y.dtype),
+            self.out_structure,
         )
 
     @property

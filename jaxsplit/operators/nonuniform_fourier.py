@@ -105,7 +105,7 @@ class NonuniformFourier(Operator):
     def _deapodize(self, x: jax.Array) -> jax.Array:
         """Undo the shading that interpolation causes, and divide by √size."""
         for axis, (size, cells) in enumerate(zip(self.shape, self._grid, strict=True)):
-            shading = _kernel_transform((np.arange(size) - size // 2) / cells, self.width)
+            shading = kernel_transform((np.arange(size) - size // 2) / cells, self.width)
             factor = (1 / (shading * math.sqrt(size))).astype(tree.real_dtype(x))
             x = x * factor.reshape(size, *[1] * (x.ndim - 1 - axis))
         return x
@@ -142,7 +142,7 @@ def _grid_size(size: int, width: int) -> int:
     return scipy.fft.next_fast_len(_OVERSAMPLING * max(size, width))
 
 
-def _kernel(distance: Any, width: int) -> Any:
+def kernel(distance: Any, width: int) -> Any:
     """The exponential of a semicircle, at distances of up to width/2 cells."""
     xp = distance.__array_namespace__()
     # Away from 0, where the root has no derivative.
@@ -150,10 +150,10 @@ def _kernel(distance: Any, width: int) -> Any:
     return xp.exp(_SHARPNESS * width * (height - 1))
 
 
-def _kernel_transform(frequencies: np.ndarray, width: int) -> np.ndarray:
+def kernel_transform(frequencies: np.ndarray, width: int) -> np.ndarray:
     """The kernel's Fourier transform, by a quadrature that is far more accurate than the kernel."""
     nodes, weights = (part * width / 2 for part in np.polynomial.legendre.leggauss(4 * width))
-    return np.cos(2 * np.pi * np.outer(frequencies, nodes)) @ (weights * _kernel(nodes, width))
+    return np.cos(2 * np.pi * np.outer(frequencies, nodes)) @ (weights * kernel(nodes, width))
 
 
 def _interpolation(points: Any, grid: tuple[int, ...], width: int) -> Matrix:
@@ -166,7 +166,7 @@ def _interpolation(points: Any, grid: tuple[int, ...], width: int) -> Matrix:
     for axis, cells in enumerate(grid):
         position = cells * (points[..., axis].reshape(count, 1) % 1)
         nearest = xp.ceil(position - width / 2) + xp.arange(width, dtype=points.dtype)[None]
-        index, weight = nearest.astype(xp.int32) % cells, _kernel(position - nearest, width)
+        index, weight = nearest.astype(xp.int32) % cells, kernel(position - nearest, width)
         columns = (cells * columns[:, :, None] + index[:, None]).reshape(count, -1)
         entries = (entries[:, :, None] * weight[:, None]).reshape(count, -1)
     rows = xp.repeat(xp.arange(count, dtype=xp.int32), columns.shape[1])

@@ -1,7 +1,6 @@
 """Operator norms."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit._core import checks, control, tree
+from jaxsplit._core.batching import update_if
 from jaxsplit._core.sharding import is_manual, on_any_mesh, varying_like
 from jaxsplit._core.tree import Structure, Tree
-from jaxsplit._core.xla import update_if
 from jaxsplit.operators.base import Operator, as_operator
 
 _MARGIN = 1.019**2 - 1
@@ -131,32 +130,20 @@ def top_eigenvalue(
 
 
 def _top_ritz_pair(alphas: jax.Array, betas: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The top eigenvalue of Lanczos's matrix T, and the size of its eigenvector's last entry.
-
-    Tᵖ/trace(Tᵖ) tends to that vector's outer product. Whatever the spectrum, its product with T
-    falls short of the eigenvalue by a share of at most log(steps)/p. `eigh` would need LAPACK,
-    which takes a tenth of a first solve to load.
-    """
+    """The top eigenvalue of Lanczos's matrix T, and the size of its eigenvector's last entry."""
     beside = jnp.where(alphas[1:] == 0, 0, betas[:-1])  # Steps that were not taken leave zeros.
     matrix = jnp.diag(alphas) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
-
-    # XLA would unroll a sum of products in full, which is slow to compile.
-    inner = functools.partial(jnp.vdot, precision="highest")
-
-    def square(_: jax.Array, power: jax.Array) -> jax.Array:
-        return tree.ratio(jnp.matmul(power, power, precision="highest"), inner(power, power))
-
-    first = jax.lax.stop_gradient(tree.ratio(matrix, jnp.sum(alphas)))
-    outer = control.fori_loop(0, jnp.finfo(matrix.dtype).nmant, square, first)
-    return inner(matrix, outer), tree.sqrt(outer[-1, -1])
+    # Those zeros are equal eigenvalues, at which the eigenvectors have no derivative.
+    vector = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))[1][:, -1]
+    return jnp.sum(jnp.outer(vector, vector) * matrix), jnp.abs(vector[-1])
 
 
 def _log_growth(alphas: jax.Array, betas: jax.Array, margin: float) -> jax.Array:
     """log p(t), for the Lanczos polynomial p and a t that is `margin` above the top Ritz value.
 
-    The next Lanczos vector is p(map)·start, and has norm 1. So the start's share in an eigenvalue
-    beyond t is at most 1/p(t) (van Dorsselaer, Hochstenbach and van der Vorst, SIAM Journal on
-    Matrix Analysis and Applications 22, 2000).
+    The next Lanczos vector is p(map)·start, and has norm 1. So the start's component for an
+    eigenvalue beyond t is at most 1/p(t) (van Dorsselaer, Hochstenbach and van der Vorst, SIAM
+    Journal on Matrix Analysis and Applications 22, 2000).
     """
     alphas, betas = jax.lax.stop_gradient((alphas, betas))
     t = (1 + margin) * _top_ritz_pair(alphas, betas)[0]

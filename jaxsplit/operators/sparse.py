@@ -44,7 +44,7 @@ class Rows(Node):
     def from_csr(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int) -> "Rows":
         """Lay out the arrays of a CSR matrix with `width` columns."""
         # Padding has position -1, where these extended arrays hold a zero.
-        columns = np.append(columns, 0).astype(np.uint16 if width <= 2**16 else np.int32)
+        columns = np.pad(columns, (0, 1)).astype(np.uint16 if width <= 2**16 else np.int32)
         values = np.pad(values, (0, 1))
         tables, pieces, diagonals, place = lay_out(starts, columns)
         in_order = np.array_equal(place, np.arange(len(place)))

@@ -33,7 +33,7 @@ class Blocks(Node):
         common_starts = np.append(0, np.cumsum(common))
         slots = np.arange(common_starts[-1]) - np.repeat(common_starts[:-1], common)
         # Padding has position -1, where these extended arrays hold a zero.
-        columns = np.append(columns, 0)
+        columns = np.pad(columns, (0, 1))
         values = np.pad(values, (0, 1))
         blocks = []
         for first, length, order in zip(firsts, lengths, orders, strict=True):

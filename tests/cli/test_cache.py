@@ -4,11 +4,15 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from jaxsplit.cli.cache import prune
 
 # A process of its own, as the cache is set up once for each.
 COMPILE = """
 import jax
+import pytest
+
 from jaxsplit.cli.cache import keep_compiled_programs
 keep_compiled_programs()
 print(jax.jit(lambda x: 2 * x)(21))
@@ -30,6 +34,14 @@ def test_programs_are_kept_in_the_users_cache_folder(tmp_path):
 def test_a_folder_that_cannot_be_made_is_done_without(tmp_path):
     (tmp_path / "file").touch()
     assert compile_with(tmp_path / "file") == (b"42", b"")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
+    (tmp_path / "jaxsplit").mkdir()
+    (tmp_path / "jaxsplit").chmod(0o770)
+    assert compile_with(tmp_path) == (b"42", b"")
+    assert not os.listdir(tmp_path / "jaxsplit")
 
 
 def test_the_programs_used_longest_ago_make_room(tmp_path):

@@ -207,7 +207,7 @@ def test_weight_auto_grows_with_the_noise_and_is_kept_by_a_checkpoint(command):
         ("s.npy -o x.npy", 1, "--arc, or --angles"),
         ("s.npy --angles x.npy -o y.npy", 1, "x.npy: the file is truncated"),
         ("s.h5 --arc 90 -o x.npy", 1, "--keep-arc"),
-        ("s.h5 -o x.jpg", 1, ".npy, .tif or .png"),
+        ("s.h5 -o x.jpg", 1, ".npy, .tif, .png or .dcm"),
         ("s.h5 -o x.png", 1, "--slices"),
         ("s.h5 -o nowhere/x.npy", 1, "folder does not exist"),
         (f"{PLAIN} -o s.npy", 1, "would be overwritten"),
@@ -271,6 +271,7 @@ def test_a_checkpoint_leads_to_the_uninterrupted_result(command, monkeypatch, pi
     np.testing.assert_array_equal(np.load("x.npy"), np.load("whole.npy"))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_to_a_higher_step_limit(command):
     command(f"{PLAIN} --tol 0 --max-steps 80 -o whole.npy")
     command(f"{PLAIN} --tol 0 --max-steps 40 -o x.npy --checkpoint c")
@@ -305,6 +306,7 @@ def test_a_damaged_checkpoint_is_refused(command, monkeypatch, name, place):
     assert Path(name).read_bytes() == content
 
 
+@pytest.mark.slow
 def test_helsinki_from_30_views(command, data_file):
     published = scipy.io.loadmat(data_file("htc2022_ta_full_recon_fbp_seg.mat"))["reconFullFbpSeg"]
     command(f"{data_file('htc2022_ta_full.mat')} --views 30 -o x.npy")

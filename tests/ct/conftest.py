@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -11,3 +12,12 @@ def load(tmp_path):
         return ct.load_scan(tmp_path / "s.npy", **options)
 
     return load
+
+
+@pytest.fixture
+def optimised():
+    """For tests that spend longer running their programs than compiling them."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

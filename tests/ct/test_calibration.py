@@ -90,6 +90,7 @@ def test_binning_averages_intensities_and_keeps_the_file_s_coordinates(load):
 @pytest.mark.parametrize(
     "source, options", [(1e4, {"bin": 2}), (1e4, {"slices": slice(9, 32, 3)}), (1.5, {})]
 )
+@pytest.mark.slow
 def test_a_tilted_axis_is_turned_upright(load, source, options):
     options = {"angles": TURN, "layout": "views,slices,bins", **options}
     options |= CONE if source < 10 else {}

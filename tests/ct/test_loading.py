@@ -11,6 +11,7 @@ from jaxsplit.ct.scans.axis import find_center
 from jaxsplit.ct.scans.views import spread_views
 from tests import scan_files as files
 from tests.scan_files import ANGLES, BINS
+from tests.sound_scans import Body, line_integrals
 
 
 def turn(degrees, views, start=0):
@@ -212,6 +213,35 @@ def test_views_are_spread_evenly(degrees, period, count, expected):
 def test_an_arc_can_be_kept_across_zero(load):
     scan = load(files.sinogram(turn(360, 12)), arc=2 * np.pi, keep_arc=np.deg2rad([-30, 30]))
     np.testing.assert_allclose(np.rad2deg(scan.angles), [0, 30, 330])
+
+
+def test_one_of_several_turns_can_be_kept(load):
+    angles = turn(1080, 36)
+    scan = load(files.sinogram(angles), angles=angles, keep_arc=np.deg2rad([720, 1079]))
+    np.testing.assert_allclose(scan.angles, angles[24:])
+    np.testing.assert_allclose(
+        scan.projector().geometry.turns[:, 0], np.cos(angles[24:]), atol=1e-9
+    )
+
+
+def test_a_gap_seen_edge_on_is_not_taken_for_stray_readings(load):
+    plates = [Body(1, 25, 1.2, y=y) for y in (-7, -3.5, 0, 3.5, 7)]
+    angles = turn(360, 40)
+    assert load(line_integrals(plates, angles, 1, 65, 32.3)[:, 0], angles=angles).valid.all()
+
+
+@pytest.mark.parametrize("photons", [1e3, 1e4])
+def test_noise_in_the_air_is_not_taken_for_a_wider_object(load, photons):
+    angles = turn(180, 400)
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-files.sinogram(angles, 200)))
+    assert "beyond" not in files.remarks(load(counts, angles=angles, flat=photons, center=99.5))
+
+
+def test_a_noisy_rod_settles_the_axis_of_an_offset_detector():
+    angles = turn(360, 240)
+    rod = line_integrals([Body(0.01, 50)], angles, 1, 80, 14.3)[:, 0]
+    noise = np.random.default_rng(0).normal(0, 0.05, rod.shape)
+    assert find_center(rod + noise, angles) == pytest.approx(14.3, abs=0.5)
 
 
 @pytest.mark.parametrize(

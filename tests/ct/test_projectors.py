@@ -153,6 +153,7 @@ def test_each_direction_is_the_derivative_of_the_other():
     js.check_adjoint(A)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_solve_without_a_stored_matrix():
     A = projector("parallel", (3, 4), ANGLES, 6, matrix_free=True)
     b = RANDOM.normal(size=(7, 6))

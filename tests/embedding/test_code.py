@@ -14,7 +14,7 @@ from jax.sharding import AxisType, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
-from jaxsplit._core.xla import bounded_jit
+from jaxsplit._core.jit import BoundedJit
 
 LIKE = jax.ShapeDtypeStruct((3,), np.float32)
 SPARSE = js.Matrix(scipy.sparse.csr_array(np.tri(3)))
@@ -102,7 +102,7 @@ def test_a_library_function_pickles_without_cloudpickle():
 
 def test_a_bounded_cache_drops_its_oldest_programs():
     traced = []
-    run = bounded_jit(lambda keyed: traced.extend(keyed))
+    run = BoundedJit(lambda keyed: traced.extend(keyed))
     for key in (0, 0, *range(1, 17), 16, 0):
         run({key: None})
     assert traced == [*range(17), 0]
@@ -116,4 +116,4 @@ def test_solves_do_not_keep_the_arrays_of_wrapped_code_alive():
 
     references = [solve(np.full(3, value)) for value in (1.0, 2.0)]
     gc.collect()
-    assert [reference() for reference in references] == [None, None]
+    assert all(reference() is None for reference in references)

@@ -116,6 +116,7 @@ def test_an_infinite_weight_in_a_term_is_a_constraint(method):
     assert_allclose(solution.x, DATA.mean(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_exists_is_not_spoilt_by_one_that_does_not():
     def fitted(weights, target):
         """Two equal columns share the fit in any way, until their weights differ."""

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 import scipy.sparse
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
@@ -14,7 +14,11 @@ DATA = jnp.array([3.0, -2.0, 1.5])
 TARGET = DATA - 0.8 * jnp.sign(DATA)  # What a weight of 0.8 gives.
 
 
+@pytest.mark.slow
 def test_flax_trains_a_weight_and_a_parameter_that_code_closes_over():
+    # Flax uses JAX's internals, so its newest release may not import beside JAX's newest.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+
     class Shrink(nnx.Module):
         def __init__(self):
             self.weight, self.bias = nnx.Param(jnp.array(0.2)), nnx.Param(jnp.array(0.3))
@@ -35,6 +39,7 @@ def test_flax_trains_a_weight_and_a_parameter_that_code_closes_over():
     assert_allclose([model.weight[...], model.bias[...]], [0.8, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_equinox_trains_the_entries_of_a_sparse_matrix():
     class Invert(eqx.Module):
         A: js.Operator

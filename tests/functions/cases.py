@@ -17,6 +17,7 @@ LABELS = np.array([1.0, -1.0, -1.0, 1.0, 1.0, -1.0])
 UPPER = np.array([1.0, np.inf, -0.5, 0.2, np.inf, 2.0])
 A = rng.normal(size=(4, 6))
 DEPENDENT = np.vstack([A[:2], A[0] - 2 * A[1]])
+ALPHA = np.array([0.5, 0.1, 0.9, 1 / 3])
 GROUPS = [[4, 0], [2], [1, 3]]
 
 
@@ -134,6 +135,16 @@ CASES = {
         lambda z: [norms(z[1:], 0) <= real(z[0]), z[0] == real(z[0])],
         (3, 4),
         pytree="each",
+    ),
+    "ExponentialCone": Case(
+        lambda a: js.ExponentialCone(), lambda z: cp.ExpCone(*z), (3, 4), None, "each"
+    ),
+    "PowerCone": Case(
+        lambda a: js.PowerCone(ALPHA, axis=1),
+        lambda z: cp.PowCone3D(*z.T, ALPHA),
+        (4, 3),
+        None,
+        "each",
     ),
     "PositiveSemidefinite": Case(
         lambda a: js.PositiveSemidefinite(), lambda z: [z >> 0, z == z.H], (3, 3), pytree="each"

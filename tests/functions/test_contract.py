@@ -168,7 +168,8 @@ def test_claims_to_the_solver_are_true(name):
 def test_strict_promotion_settings_change_nothing(name):
     x = points(name, complex if CASES[name].complex else float)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        compiled(name).trace(CASES[name].build(np.asarray), x, STEPS)
+        strict = compiled(name).eval_shape(CASES[name].build(np.asarray), x, STEPS)
+    assert strict == compiled(name).eval_shape(CASES[name].build(np.asarray), x, STEPS)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -25,6 +25,7 @@ def test_a_matrix_acts_on_the_columns_that_the_data_have():
     assert js.LeastSquares(js.Matrix(X, (4, 1)), Y[:, :1]).A.out_structure.shape == (30, 1)
 
 
+@pytest.mark.slow
 def test_multinomial_lasso_with_a_free_intercept():
     penalty = js.SeparableSum({"coef": js.L1(0.5), "intercept": None})
     problem = js.Problem(js.SoftmaxLoss(LABELS) @ js.WithIntercept(X), penalty)

@@ -66,7 +66,7 @@ def test_l21_over_several_axes():
     ],
 )
 def test_a_large_set_holds_its_projection_in_float32(h):
-    noise = rng.normal(size=50_000)
+    noise = rng.normal(0.1, size=50_000)  # Its sum must be positive, to lie outside the half-space.
     for x in (1e4 * noise, 3.3 + 0 * noise, 1 + 1e-5 * noise):
         x = x.astype(np.float32)
         assert value(h, prox(h, x)) == 0
@@ -202,8 +202,7 @@ def test_parameters_can_be_traced_and_bad_ones_then_give_nan():
         (lambda: js.AffineSet([[1, 1], [2, 2]], [1, 1]), "contradict"),
         (lambda: js.AffineSet(js.Gradient(3), 0), r"Term\(Equals"),
         (lambda: js.Nuclear()([1, 2]), "takes a matrix"),
-        (lambda: js.SquaredL2() + js.L1(), "L1.* is not smooth"),
-        (lambda: js.L1() @ js.Gradient(3), r"Term\(h, A\)"),
+        (lambda: js.Problem(js.SquaredL2() + js.L1()), "must be smooth"),
         (lambda: js.Conjugate(js.Smooth(jnp.sum)), "needs a function with a proximal map"),
         (lambda: js.SeparableSum({"u": js.L1()})({"v": [1.0]}), "has the parts"),
         (lambda: js.Proximable(jnp.sum, lambda x, s: s).prox([1, 2], 1), "shape of x"),

@@ -70,7 +70,10 @@ def test_steps_keep_float32_and_the_layout_of_the_state(name):
 def test_complex_steps_under_strict_promotion(name):
     method, problem = richest(name)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        jax.eval_shape(lambda x: method.step(problem, method.init(problem, x)), 1j * cases.prior)
+        state = jax.eval_shape(
+            lambda x: method.step(problem, method.init(problem, x)), 1j * cases.prior
+        )
+    assert state.x.dtype == complex
 
 
 @each_fixed_method

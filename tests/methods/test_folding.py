@@ -8,8 +8,7 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit._form.standard import standardise
-from jaxsplit.methods.default import folding
-from jaxsplit.methods.default.adaptive import Unfolded
+from jaxsplit._plan import choose
 
 SHAPE = (16,)
 W, BLUR = js.Wavelet(SHAPE, "db2", 2), js.Convolution([0.2, 0.6, 0.2], SHAPE)
@@ -35,7 +34,7 @@ def minimiser(penalty, constraints=lambda x: []):
 def folded_block(problem, dtype=float):
     x = jnp.zeros(SHAPE, dtype)
     form = standardise(problem, x)
-    position = folding.fold(form, x).position
+    position = choose.adaptive_plan(form, x).folded
     return None if position is None else form.blocks[position].terms
 
 
@@ -104,6 +103,7 @@ def test_the_derivative_of_a_long_weighted_trend_is_still_factorised():
     np.testing.assert_allclose(jax.grad(misfit)(10.0), expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_x_and_y_match_cvxpy_for_any_factor():
     def solve(factor):
         terms = js.Term(js.Huber(0.5).shift(B), factor * W), TV
@@ -142,6 +142,7 @@ def test_complex_denoising_is_a_threshold_of_the_spectrum(dtype):
     np.testing.assert_allclose(solution.x, expected, atol=1e6 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_derivatives_of_x_and_y_match_finite_differences():
     def result(p):
         problem = deblurring(js.Term(js.L1(p[0]), p[1] * W))
@@ -153,11 +154,15 @@ def test_derivatives_of_x_and_y_match_finite_differences():
     np.testing.assert_allclose(jax.grad(result)(p), expected, rtol=1e-4)
 
 
-def test_it_saves_steps_and_a_state_without_it_goes_on():
+@pytest.mark.slow
+def test_it_saves_steps_and_goes_on_from_a_state_of_another_plan(monkeypatch):
     problem = deblurring(js.Term(js.L1(0.5), W))
-    solution, plain = (js.solve(problem, m, tol=1e-10) for m in (js.Adaptive(), Unfolded()))
+    solution = js.solve(problem, js.Adaptive(), tol=1e-10)
+    with monkeypatch.context() as patch:
+        patch.setattr(choose, "_folded_block", lambda *_: None)
+        another_form = problem._replace(terms=tuple(problem.terms))
+        plain = js.solve(another_form, js.Adaptive(), tol=1e-10)
     assert solution.steps < plain.steps
-    begun = js.solve(problem, Unfolded(), tol=0, max_steps=20).state
-    resumed = js.solve(problem, js.Adaptive(), state=begun, tol=1e-10)
-    assert resumed.state.iteration.count == 20 + resumed.steps
-    np.testing.assert_allclose(resumed.x, solution.x, atol=1e-8)
+    state = plain.state._replace(y=list(plain.y))
+    resumed = js.solve(problem, js.Adaptive(), state=state, tol=1e-9)
+    assert (state.plan.folded, resumed.state.plan.folded, resumed.steps) == (None, 1, 0)

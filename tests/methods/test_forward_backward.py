@@ -87,6 +87,7 @@ def test_the_gap_copes_with_a_constraint_among_the_terms():
     ],
     ids=["4.2", "4.4"],
 )
+@pytest.mark.slow
 def test_reference_problem(data_file, method, steps, snr):
     with np.load(data_file("prior_image_ct.npz")) as data:
         sinogram = data["clean_sinogram"] + 0.01 * data["unit_noise"]

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 import jaxsplit as js
 from jaxsplit._form.prepare import prepare
 from jaxsplit._form.standard import standardise
-from jaxsplit.methods.default import schedule as scheduling
-from jaxsplit.methods.default.restarts import Iteration
+from jaxsplit._plan import choose
+
+pytestmark = pytest.mark.cpu
 
 ROWS, N = 150, 160
 RANDOM = np.random.default_rng(0)
@@ -30,7 +31,8 @@ def reference(weight=20.0, A=A):
 
 
 def schedule(problem):
-    return scheduling.schedule(standardise(problem, TRUTH), TRUTH)
+    plan = choose.adaptive_plan(standardise(problem, TRUTH), TRUTH)
+    return (plan.costly, plan.inner_steps, plan.restarts) if plan.inner_steps else None
 
 
 def solve(problem, tol=1e-8, **options):
@@ -38,7 +40,7 @@ def solve(problem, tol=1e-8, **options):
 
 
 def test_only_a_smooth_loss_of_a_large_matrix_beside_cheap_terms_gets_one():
-    assert schedule(fused()) == ((True, False), 5, False)
+    assert schedule(fused()) == ((True, False), 5, True)
     assert schedule(fused()._replace(f=js.Huber(1.0).shift(DATA) @ js.Matrix(A))) is not None
     assert schedule(fused(A=A[:50], data=DATA[:50])) is None
     assert schedule(js.Problem(js.LeastSquares(A, DATA), js.L1())) is None
@@ -50,24 +52,23 @@ def test_a_sparse_matrix_has_one_schedule_before_and_after_it_is_prepared():
     assert schedule(problem) == schedule(prepare(problem, None)[0]) is not None
 
 
+@pytest.mark.slow
 def test_solves_with_exact_zeros_and_goes_on_at_another_weight():
     first, expected = solve(fused()), reference()
-    assert first.converged and first.state.iteration.has_inner_x
+    assert first.converged and first.state.plan.inner_steps
     assert_allclose(first.x, expected, atol=1e-6)
     assert np.mean(first.x[np.abs(expected) < 1e-8] == 0) > 0.9
     second = solve(fused(60.0), state=first.state)
-    assert second.converged and second.state.iteration.has_inner_x
+    assert second.converged and second.state.plan.inner_steps
     assert_allclose(second.x, reference(60.0), atol=1e-6)
 
 
 @pytest.mark.slow
-def test_takes_far_fewer_products_than_a_state_that_began_without_one():
-    state = js.Adaptive().init(fused(), np.zeros(N))
-    first, (x, duals) = state.iteration, state.iteration.point
-    without = Iteration.begin((x, duals[:-1]), first.metrics, first.weights, first.base, True)
-    state = state._replace(iteration=without)
-    plain, looped = solve(fused(), state=state), solve(fused())
-    assert plain.converged and not plain.state.iteration.has_inner_x
+def test_takes_far_fewer_products_than_a_solve_without_one(monkeypatch):
+    looped = solve(fused())
+    monkeypatch.setattr(choose, "_LAUNCH", np.inf)
+    plain = solve(fused()._replace(terms=tuple(fused().terms)))  # Another form is planned anew.
+    assert plain.converged and not plain.state.plan.inner_steps
     assert looped.steps < plain.steps / 2
     assert_allclose(plain.x, looped.x, atol=1e-6)
 
@@ -106,4 +107,4 @@ def test_a_batch_of_weights_in_float32():
 def test_constraints_that_cannot_hold_are_infeasible():
     problem = js.Problem(js.LeastSquares(A, DATA), js.Box(0.0, 1.0), [js.Term(js.Box(2.0, 3.0), D)])
     solution = solve(problem, max_steps=1000)
-    assert solution.state.iteration.has_inner_x and solution.status == js.Status.INFEASIBLE
+    assert solution.state.plan.inner_steps and solution.status == js.Status.INFEASIBLE

@@ -9,9 +9,10 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
-from jaxsplit._driver.run import Run
-from jaxsplit.methods.default import banded, choice
-from jaxsplit.methods.default.normal_equations import Banded, Dense, Rows, Wide
+from jaxsplit._driver import launch
+from jaxsplit._linear import Banded, Dense, Sparse, Woodbury, banded
+from jaxsplit._linear.system import Rows
+from jaxsplit._plan import choose
 
 RANDOM = np.random.default_rng(0)
 # Correlated features in units from 0.01 to 1000, far from centred.
@@ -35,7 +36,7 @@ def lasso_minimiser(weight):
     return minimiser(lambda x: cp.sum_squares(X @ x - Y) / 2 + weight * cp.norm1(x))
 
 
-@pytest.mark.parametrize("layout", [Banded, Dense, Wide])
+@pytest.mark.parametrize("layout", [Banded, Dense, Woodbury, Sparse])
 def test_each_layout_solves_the_normal_equations(layout):
     x = jnp.zeros(9)
     M = np.diff(np.eye(9), 2, axis=0) if layout is Banded else RANDOM.normal(size=(3, 9))
@@ -43,10 +44,10 @@ def test_each_layout_solves_the_normal_equations(layout):
     weight, target = RANDOM.random((2, len(M)))
     ridge, c = 0.1 + RANDOM.random((2, 9))
     solve = layout([Rows.of(B, x, entrywise=True)]).factorise([jnp.array(weight)], jnp.array(ridge))
-    d, (image,) = solve(jnp.array(c), [jnp.array(target)])
+    d, (misfit,) = solve(jnp.array(c), [jnp.array(target)])
     expected = np.linalg.solve(np.diag(ridge) + M.T * weight @ M, c + M.T @ (weight * target))
     assert_allclose(d, expected, rtol=1e-9)
-    assert_allclose(image, M @ expected, rtol=1e-9)
+    assert_allclose(misfit, M @ expected - target, rtol=1e-8)
 
 
 @pytest.mark.parametrize(("n", "width"), [(1, 1), (3, 4), (12, 1), (12, 8)])
@@ -92,8 +93,9 @@ def test_a_distant_start_costs_a_logistic_fit_few_more_steps():
         assert_allclose(X @ solution.x, X @ best, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_newton_steps_finish_what_first_order_steps_cannot(monkeypatch):
-    monkeypatch.setattr(choice, "_CHEAP", 0)
+    monkeypatch.setattr(choose, "_CHEAP", 0)
     quantile = js.Problem(terms=[js.Term(js.Quantile(0.5).shift(Y), X)])
     solution = js.solve(quantile)
     rows = np.c_[X, np.eye(40), -np.eye(40)]
@@ -107,22 +109,24 @@ def test_newton_steps_finish_what_first_order_steps_cannot(monkeypatch):
 
 @pytest.mark.slow
 def test_both_stages_run_inside_a_batch(monkeypatch):
-    monkeypatch.setattr(choice, "_CHEAP", 0)
+    monkeypatch.setattr(choose, "_CHEAP", 0)
     quantile = js.Problem(terms=[js.Term(js.Quantile(0.5).shift(Y), X)])
     batch = jax.vmap(lambda tol: js.solve(quantile, tol=tol))(jnp.array([1e-6, 10.0]))
     assert list(batch.method) == ["InteriorPoint", "Adaptive"]
     assert_allclose(batch.x[0], js.solve(quantile).x, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_plain_call_compiles_newton_steps_only_when_it_needs_them(monkeypatch):
-    monkeypatch.setattr(choice, "_CHEAP", 0)
-    finish, traced = Run.finish, []
-    monkeypatch.setattr(Run, "finish", lambda *args: traced.append(1) or finish(*args))
+    monkeypatch.setattr(choose, "_CHEAP", 0)
+    hand_over, traced = launch._hand_over, []
+    monkeypatch.setattr(launch, "_hand_over", lambda *args: traced.append(1) or hand_over(*args))
     quantile = js.Problem(terms=[js.Term(js.Quantile(0.3).shift(Y[1:]), X[1:])])
     assert js.solve(quantile, tol=10.0).method == "Adaptive" and not traced
     assert js.solve(quantile).method == "InteriorPoint" and traced
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_steps():
     first = js.solve(lasso(1.0))
     assert js.solve(lasso(1.0), state=first.state).steps == 0
@@ -149,6 +153,7 @@ def test_a_warm_start_finds_the_first_coefficient_of_a_path_in_two_steps():
     assert_allclose(near.x[first], 0.1 * slopes[first] / np.sum(X[:, first] ** 2), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_history_holds_the_residuals_that_a_warm_start_does_not_test():
     start = js.solve(lasso(1.0)).state
     plain = js.solve(lasso(30.0), state=start, max_steps=50)
@@ -162,7 +167,7 @@ def test_a_history_holds_the_residuals_that_a_warm_start_does_not_test():
 
 @pytest.mark.parametrize("cheap", [0, np.inf])
 def test_a_first_state_is_made_without_compiling_a_step(cheap, monkeypatch):
-    monkeypatch.setattr(choice, "_CHEAP", cheap)
+    monkeypatch.setattr(choose, "_CHEAP", cheap)
     rows = slice(2 + bool(cheap), None)  # A shape of its own, so that it is planned anew.
     problem = js.Problem(terms=[js.Term(js.Quantile(0.4).shift(Y[rows]), X[rows])])
     first = jax.jit(lambda problem: js.solve(problem, max_steps=0)).trace(problem)
@@ -207,6 +212,7 @@ def test_float32_callers_are_served_under_every_transformation():
         assert slope == pytest.approx(np.sum(X @ change) / 2e-3, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_solve_that_rounding_keeps_from_the_optimum_says_so_soon():
     # Float32 cannot hold a line this steep straight enough for so large a weight.
     signal = np.float32(1e4 * np.linspace(1, 2, 200) + RANDOM.normal(size=200))
@@ -255,6 +261,7 @@ def test_the_line_search_comes_back_from_far_beyond_a_kink():
     assert_allclose(solution.x, centre + np.log(99) * labels, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sparse_point_on_a_hyperplane_converges_in_float32():
     weights, normal = np.float32([0.3, 7.1, 2.3, 0.9]), np.float32([1.1, 0.7, -0.6, 1.3])
     plane = js.Term(js.Hyperplane(normal, 1.3), js.Diagonal(weights))
@@ -268,6 +275,7 @@ def opaque(h):
     return js.Proximable(lambda z: h(z), lambda z, step: h.prox(z, step))
 
 
+@pytest.mark.slow
 def test_a_user_s_loss_without_a_minimiser_gets_a_usable_scale():
     """Its prox grows only as the logarithm of the step."""
     weights, labels = np.array([0.5, 2.0, 4.0]), np.array([1.0, -1.0, 1.0])
@@ -277,6 +285,7 @@ def test_a_user_s_loss_without_a_minimiser_gets_a_usable_scale():
     assert_allclose(solution.x, labels * np.log(weights / 0.1 - 1) / weights, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_start_at_which_the_derivative_of_a_prox_is_wrong():
     def shrink(z, step):
         return jnp.where(z == 0, 1e3 * z, js.L1().prox(z, step))

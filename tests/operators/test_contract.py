@@ -64,7 +64,7 @@ def measure(name):
 def test_every_exported_operator_is_listed():
     exported = [getattr(js, name) for name in js.__all__]
     classes = {c for c in exported if isinstance(c, type) and issubclass(c, js.Operator)}
-    assert classes - {type(measure(name)[0]) for name in CASES} == {js.Operator}
+    assert classes - {type(case.build()) for case in CASES.values()} == {js.Operator}
 
 
 @every_operator

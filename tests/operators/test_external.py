@@ -15,6 +15,7 @@ M, b = rng.normal(size=(7, 4)), rng.normal(size=7)
 Z = M + 1j * rng.normal(size=M.shape)
 
 
+@pytest.mark.slow
 def test_a_solve_and_its_gradient_match_the_closed_form():
     A, D = aslinearoperator(M), pylops.FirstDerivative(4, kind="forward")
 

@@ -40,6 +40,7 @@ def test_points_can_be_differentiated():
     assert relative(slope, (ahead - behind) / 2e-6) < 1e-3
 
 
+@pytest.mark.slow
 def test_radial_multi_coil_ridge_regression():
     shape, angles = (8, 8), np.linspace(0, np.pi, 6, endpoint=False)
     directions = np.stack([np.cos(angles), np.sin(angles)], -1)

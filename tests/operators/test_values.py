@@ -57,7 +57,10 @@ def test_norm_of_a_sum_of_parts_of_any_shape():
 def test_broadcasting_and_complex_input_under_strict_promotion():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         B = js.Diagonal(np.ones(60), (2, 60)) @ js.Convolution(np.arange(60), (2, 60))
-        jax.eval_shape(lambda x: (B.H(B(x)), js.operator_norm(1j * B)), np.ones((2, 60), complex))
+        gram, norm = jax.eval_shape(
+            lambda x: (B.H(B(x)), js.operator_norm(1j * B)), np.ones((2, 60), complex)
+        )
+    assert (gram.dtype, gram.shape, norm.dtype) == (complex, (2, 60), float)
 
 
 def test_check_adjoint():

@@ -1,4 +1,4 @@
-"""The runs of which each release leaves a sample. They use only what 0.1.0 had."""
+"""The runs of which each release leaves a sample."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsplit as js
+from jaxsplit import ct
 
 FOLDER = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in FOLDER.glob("*/interface.json"))
@@ -50,6 +51,54 @@ ADAPTIVE = {
     "default": (total_variation, js.Adaptive()),
     "backtracking": (unknown_curvature, js.FISTA()),
 }
+
+
+def waves(*shape):
+    """Data that are the same under any version of NumPy's generators."""
+    return np.sin(np.arange(np.prod(shape)) ** 2.0).reshape(shape)
+
+
+def with_total_variation(f, shape, *terms, g=None):
+    return js.Problem(f, g, [js.Term(js.L21(0.2), js.Gradient(shape)), *terms])
+
+
+def tomography():
+    A = ct.ParallelBeam((12, 12), np.linspace(0, np.pi, 90, endpoint=False), bins=18)
+    sinogram = np.asarray(A(ct.shepp_logan(12))) + 0.1 * waves(90, 18)
+    return with_total_variation(js.LeastSquares(A, sinogram), (12, 12), g=js.NonNegative())
+
+
+# One problem for each kind of state that a default solve leaves, from 0.2.0 on.
+ROUTES = {
+    "interior_point": (
+        lambda: js.Problem(js.LeastSquares(waves(30, 12), waves(30)), js.L1()),
+        None,
+    ),
+    "semismooth": (
+        lambda: js.Problem(js.Logistic(np.sign(waves(31)[1:])) @ waves(30, 12), js.L2(0.5)),
+        None,
+    ),
+    "folded": (
+        lambda: with_total_variation(
+            js.SquaredL2().shift(waves(8, 8)), (8, 8), js.Term(js.L1(0.05), js.Wavelet((8, 8)))
+        ),
+        None,
+    ),
+    "inner_loop": (
+        lambda: with_total_variation(js.LeastSquares(waves(400, 100), waves(400)), (100,)),
+        js.Adaptive(),
+    ),
+    "restart_free": (tomography, None),
+    "backtracking_adaptive": (
+        lambda: with_total_variation(unknown_curvature().f, (6,)),
+        js.Adaptive(),
+    ),
+    "plug_and_play": (
+        lambda: js.Problem(js.SquaredL2().shift(SIGNAL), js.Denoiser(lambda x: jnp.tanh(x) / 2)),
+        None,
+    ),
+}
+ROUTE_STEPS = 3
 
 # The flags of `jaxsplit reconstruct scan.npy`, which is interrupted and then run again.
 COMMANDS = {

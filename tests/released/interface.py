@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import enum
 import inspect
-import pkgutil
 from unittest import mock
 
 import jaxsplit
@@ -60,16 +59,6 @@ def describe(value):
 
 
 _BUILTIN_ERRORS = (ValueError, RuntimeWarning)
-
-
-def modules():
-    """Each library module without a leading underscore, with the public names that it defines."""
-    found = [module.name for module in pkgutil.walk_packages(jaxsplit.__path__, "jaxsplit.")]
-    return {
-        module: [value.__name__ for value in PUBLIC.values() if value.__module__ == module]
-        for module in found
-        if "._" not in module and not module.startswith("jaxsplit.cli")
-    }
 
 
 def parsers():

@@ -9,9 +9,9 @@ import contextlib
 import importlib.metadata
 import json
 import os
-import pickle
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -28,7 +28,6 @@ from tests.released import cases, interface
 def record_interface():
     sections = {
         "names": {name: interface.describe(value) for name, value in interface.PUBLIC.items()},
-        "modules": interface.modules(),
         "flags": interface.flags(),
     }
     # One entry to a line.
@@ -48,10 +47,14 @@ def record_library():
     for name, (problem, method) in (cases.FIXED | cases.ADAPTIVE).items():
         first = js.solve(problem(), method, x0=np.zeros(6), tol=0, max_steps=cases.STEPS)
         js.save_state(f"{name}.ckpt", first, settings={"signal": cases.SIGNAL})
-        if name == "default":
-            Path("solution.pickle").write_bytes(pickle.dumps((method, first)))
         limits = {"tol": 0, "max_steps": cases.STEPS} if name in cases.FIXED else {"tol": 1e-10}
         results[name] = js.solve(problem(), method, state=first.state, **limits).x
+    for name, (problem, method) in cases.ROUTES.items():
+        with warnings.catch_warnings(action="ignore", category=js.ConvergenceWarning):
+            first = js.solve(problem(), method, max_steps=cases.ROUTE_STEPS)
+        js.save_state(f"{name}.ckpt", first)
+        results[f"{name}_saved"] = first.x
+        results[name] = js.solve(problem(), method, state=first.state, tol=1e-10).x
     return results
 
 

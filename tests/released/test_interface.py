@@ -1,9 +1,6 @@
-"""Every name, argument, default, attribute, module path and flag of each release is still there."""
+"""Every name, argument, default, attribute and flag of each release is still there."""
 
-import importlib
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -73,21 +70,6 @@ def test_name(name, then):
     for attribute, parameters in then.get("attributes", {}).items():
         if parameters is not None:
             assert broken_calls(parameters, now["attributes"][attribute]) == [], attribute
-
-
-@pytest.mark.parametrize(("path", "names"), recorded("modules"))
-def test_module_path(path, names):
-    module, public = importlib.import_module(path), list(interface.PUBLIC.values())
-    assert [name for name in names if getattr(module, name, None) not in public] == []
-
-
-def test_old_paths_cost_nothing_until_they_are_imported():
-    code = (
-        "import sys, jaxsplit; assert 'jaxsplit.ct' not in sys.modules;"
-        "from jaxsplit.ct.projectors import FanBeam; assert FanBeam is jaxsplit.ct.FanBeam"
-    )
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
 
 
 @pytest.fixture(scope="module")

@@ -10,24 +10,28 @@ from jaxsplit._core.node import Node
 # meaning, first give it a migration in jaxsplit/checkpoint/_migrations.py.
 FIELDS = {
     "ADMMState": "x y mismatch gamma rho",
-    "AdaptiveState": "x y iteration scales own_duals",
+    "AdaptivePlan": "folded costly inner_steps restarts averages",
+    "AdaptiveState": "x y iteration own_duals signature plan",
     "BacktrackingState": "x y inner constant seen falls",
+    "CondensedState": "x y inner",
     "Curvature": "size direction",
     "DualState": "x y adjoint gamma sigma",
     "FISTAState": "x y z t gamma",
-    "Iteration": "point anchor total metrics weights first_weights base count run errors pace "
-    "ceiling",
+    "Iterate": "x y inner_x",
+    "Iteration": "point run metrics weights first_weights base count",
     "Metric": "rows columns signature",
     "NestedState": "x y tau sigma gamma",
-    "NewtonState": "x y duals inner signature",
+    "NewtonPlan": "name system proves eps",
+    "NewtonState": "x y duals inner signature plan progress units remainder",
     "PDHGState": "x y tau sigma _f_duals",
     "PlugAndPlayState": "x y inner gain",
     "PrimalDualState": "x y tau sigma",
-    "Scale": "rows length force",
-    "Scales": "columns parts length least_length least_force",
+    "Progress": "error best idle balance still busy",
+    "Run": "anchor total steps errors step_residuals ceiling",
     "Start": "x y",
     "State": "x y",
     "ThreeOperatorState": "x y grad gamma sigma",
+    "Units": "columns rows stiffness",
 }
 
 

@@ -1,11 +1,9 @@
 """What each release stored opens whole, and goes on to the result that the release reached."""
 
 import importlib.metadata
-import pickle
 import shutil
 
 import chex
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -58,13 +56,17 @@ def test_an_adaptive_method_goes_on_to_the_same_minimiser(name, results):
     assert_allclose(solution.x, results[name], atol=1e-7)
 
 
-def test_a_pickled_solution_goes_on(results):
-    with open("solution.pickle", "rb") as file:
-        method, first = pickle.load(file)
-    chex.assert_trees_all_equal((first.x, first.y), (load("default").x, load("default").y))
-    assert jax.tree.map(np.asarray, first).steps == cases.STEPS
-    solution = js.solve(cases.total_variation(), method, state=first.state, tol=1e-10)
-    assert_allclose(solution.x, results["default"], atol=1e-7)
+@pytest.mark.parametrize("name", cases.ROUTES)
+@pytest.mark.slow
+def test_each_route_of_the_default_solve_goes_on(name, results):
+    if name not in results:
+        pytest.skip("this release had no such route")
+    problem, method = cases.ROUTES[name]
+    state = js.load_state(f"{name}.ckpt").state
+    assert type(state) is not js.State
+    np.testing.assert_array_equal(state.x, results[f"{name}_saved"])
+    solution = js.solve(problem(), method, state=state, tol=1e-10)
+    assert_allclose(solution.x, results[name], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", cases.COMMANDS)

@@ -33,6 +33,16 @@ def test_views_and_slabs_together():
         assert_allclose(result, expected, atol=1e-11)
 
 
+def test_vectors_by_views():
+    split, whole = (
+        ct.VectorBeam((8, 5, 6), (15, 8), cone().vectors, sharding=one) for one in (BY_VIEWS, None)
+    )
+    results = round_trips(split, VOLUME)
+    assert results[0].sharding.is_equivalent_to(BY_VIEWS, 3)
+    for result, expected in zip(results, round_trips(whole, VOLUME), strict=True):
+        assert_allclose(result, expected, atol=1e-11)
+
+
 def test_slabs_are_never_gathered_on_a_mesh_with_explicit_axes():
     split = NamedSharding(jax.make_mesh((4,), ("z",)), PartitionSpec("z"))
     A, x = cone(volume_sharding=split), jax.device_put(VOLUME, split)

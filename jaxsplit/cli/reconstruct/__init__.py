@@ -6,8 +6,10 @@ import time
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsplit import ct
+from jaxsplit._core.files import atomic_write
 from jaxsplit.cli.messages import CommandError, note
 from jaxsplit.cli.reconstruct import arguments, processes
 from jaxsplit.cli.reconstruct.preview import draw_preview
@@ -35,7 +37,10 @@ def run(args: argparse.Namespace) -> None:
     preview = args.output.with_suffix(".preview.png") if args.preview is True else args.preview
     if preview and preview.suffix.lower() != ".png":
         raise CommandError(f"--preview must end in .png, but got {preview}")
-    check_targets([preview], [value for name, value in vars(args).items() if name != "preview"])
+    shifts = args.output.with_suffix(".shifts.csv") if args.align else None
+    check_targets(
+        [preview, shifts], [value for name, value in vars(args).items() if name != "preview"]
+    )
     try:
         processes.join(args)
         with contextlib.closing(_Narrator(args)) as narrator:
@@ -57,6 +62,11 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"Wrote {args.output} in {time.perf_counter() - started:.1f} s: {_meaning(args, result)}."
     )
+    if shifts and result.shifts is not None:
+        table = np.column_stack([np.rad2deg(result.scan.angles), result.shifts])
+        with atomic_write(shifts) as partial:
+            np.savetxt(partial, table, "%.4f", ",", header="degrees,rows,bins", comments="")
+        print(f"Wrote {shifts}.")
     if preview:
         draw_preview(preview, result, args.scan.name)
         print(f"Wrote {preview}.")
@@ -94,8 +104,11 @@ def _ending(result: ct.Reconstruction) -> str:
 
 def _meaning(args: argparse.Namespace, result: ct.Reconstruction) -> str:
     image, scan = result.image, result.scan
+    values = f"attenuation per {scan.unit}"
+    if args.output.suffix.lower() == ".dcm":
+        values = "Hounsfield units" if args.water else "attenuation per mm"
     meaning = (
-        f"{' × '.join(map(str, image.shape))}, attenuation per {scan.unit}, "
+        f"{' × '.join(map(str, image.shape))}, {values}, "
         f"in pixels of {scan.pixel_size:.6g} {scan.unit}"
     )
     if args.output.suffix.lower() == ".png":

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxsplit.ct.reconstruct.choices import LIMITED_ARC_MAX_STEPS, MAX_STEPS, SETTLE
+from jaxsplit.ct.reconstruct.flags import IN_DEGREES, as_typed, flags
 from jaxsplit.ct.reconstruct.run import CHECKPOINT_EVERY
-from jaxsplit.ct.reconstruct.saved import IN_DEGREES, as_typed, flags
 from jaxsplit.ct.reconstruct.settings import Settings
 
 _THE_COMMANDS_OWN = ("run", "scan", "preview", "coordinator", "processes", "process_id")
@@ -23,11 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "scan",
         type=Path,
         metavar="SCAN",
-        help="Helsinki .mat, Data Exchange, NeXus, Nikon .xtekct, SkyScan .log or MRC; or a "
-        "sinogram as .npy, .npz, .mat, HDF5, TIFF or a folder of TIFF projections",
+        help="Helsinki .mat, Data Exchange, NeXus, Nikon .xtekct, SkyScan .log, Zeiss .txrm or "
+        "MRC; or a sinogram as .npy, .npz, .mat, HDF5, TIFF or a folder of TIFF projections",
     )
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="IMAGE", help=".npy, .tif or .png"
+        "-o", "--output", type=Path, required=True, metavar="IMAGE", help=".npy, .tif, .png or .dcm"
     )
 
     def group(title: str) -> Callable[..., None]:
@@ -46,9 +46,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tv", None, None, f"(default: {Settings.tv})", choices=("isotropic", "anisotropic"))
     add("--bounds", _bound, ("LOW", "HIGH"), "on the attenuation, or 'none' (default: 0 none)",
         nargs=2)  # fmt: skip
-    add("--prior", Path, "IMAGE", "an earlier image of the object, like the output")
+    add("--prior", Path, "IMAGE", "an earlier image of the object: like the output, or DICOM")
     add("--prior-weight", _at_least_zero, "W", "of the prior-image term (default: from --weight)")
+    add("--water", _positive, "MU", "water's attenuation per mm; DICOM is then in Hounsfield units")
     add("--couple", None, None, "couple the slices by 3-D total variation", **switch)
+    add("--align", None, None, "fit each view's shift, and move a prior onto the scan", **switch)
+    add("--height", _count, "N", "the slices of a cone's or a path's volume, such as a plate's")
     add("--size", _count, "N", "the image's side in pixels; alone, it keeps the field of view")
     add("--pixel-size", _positive, "LENGTH", "(default: the width of a bin at the axis)")
     add("--margin", _whole, "N", "pixels to solve for on each side of the image, and then cut off "
@@ -78,6 +81,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction)  # fmt: skip
     add("--air", None, None, "subtract from each view what it reads beside the object "
         "(default: if that is plainly not 0)", action=argparse.BooleanOptionalAction)  # fmt: skip
+    add("--motion", None, None, "heed the shifts that the file states (default), or take the "
+        "sample to be at rest", action=argparse.BooleanOptionalAction)  # fmt: skip
     add("--center", _finite, "BIN", "the bin of the rotation axis, from 0 (default: found)")
     add("--tilt", _finite, "DEGREES", "of the axis in the detector's plane (default: found)")
     add("--spacing", _positive, "LENGTH", "between the detector's bins (default: 1)")
@@ -88,6 +93,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cone", None, None, "the detector's rows share one source, or (--no-cone) each is a fan "
         "(default: as the file states)", action=argparse.BooleanOptionalAction)  # fmt: skip
     add("--center-row", _finite, "ROW", "of a cone, level with the source (default: the middle)")
+    add("--pitch", _finite, "LENGTH", "a helix: the sample's travel along the axis in one turn")
+    add("--laminography", _finite, "DEGREES", "the axis's lean towards the source, at row 0")
+    add("--vectors", Path, "FILE", "any path: 12 numbers for each view, as in ASTRA's cone_vec")
     add("--unit", str, "NAME", "the unit of these lengths, such as mm")
 
     add = group("the run")
@@ -154,14 +162,6 @@ def _range(text: str) -> int | slice:
     return slice(start, stop, *step)
 
 
-def _weight(text: str) -> float | str:
-    return text if text == "auto" else _weight_number(text)
-
-
-def _bound(text: str) -> float | None:
-    return None if text.lower() in ("none", "inf", "-inf") else _bound_number(text)
-
-
 def _field(text: str) -> Path | float:
     try:
         return Path(text) if Path(text).exists() else _finite(text)
@@ -174,6 +174,8 @@ _whole = _checked(int, "a whole number of at least 0", lambda n: n >= 0)
 _finite = _checked(float, "a number", math.isfinite)
 _positive = _checked(float, "a number above 0", lambda x: 0 < x < math.inf)
 _at_least_zero = _checked(float, "a number of at least 0", lambda x: 0 <= x < math.inf)
-_weight_number = _checked(float, "'auto' or a number of at least 0", lambda x: 0 <= x < math.inf)
-_bound_number = _checked(float, "'none' or a number", math.isfinite)
+_weight = _checked(lambda text: text if text == "auto" else float(text),
+    "'auto' or a number of at least 0", lambda x: x == "auto" or 0 <= x < math.inf)  # fmt: skip
+_bound = _checked(lambda text: None if text.lower() in ("none", "inf", "-inf") else float(text),
+    "'none' or a number", lambda x: x is None or math.isfinite(x))  # fmt: skip
 _slices = _checked(_range, "an index or START:STOP[:STEP]", lambda _: True)

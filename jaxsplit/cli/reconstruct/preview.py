@@ -23,7 +23,10 @@ def draw_preview(path: Path, result: ct.Reconstruction, name: str) -> None:
     figure = new_figure(14.5, 3.6 * heights.sum() + 0.6 * len(ours))
     grid = figure.add_gridspec(len(ours), 3, height_ratios=heights)
     low, high = np.percentile(np.concatenate([one.ravel() for one in ours.values()]), [0.1, 99.9])
-    panels, columns = [], {"FDK" if scan.cone else "FBP": theirs, "Result": ours}
+    panels, columns = (
+        [],
+        {"FDK" if scan.cone and scan.vectors is None else "FBP": theirs, "Result": ours},
+    )
     for row, (across, up) in enumerate(ours):
         for column, (title, planes) in enumerate(columns.items()):
             plane, axes = planes[across, up], figure.add_subplot(grid[row, column])

@@ -24,7 +24,7 @@ _SECONDS_BETWEEN_SAVES = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class Experiment:
     """All that the result of a run depends on, apart from its method and noise level."""
 
     size: int = SIZE
@@ -33,7 +33,7 @@ class Settings:
     tolerances: tuple[float, ...] = TOLERANCES
 
 
-QUICK = Settings(size=32, max_steps=1_000)
+QUICK = Experiment(size=32, max_steps=1_000)
 """A trial that takes seconds."""
 
 
@@ -71,7 +71,7 @@ def paper_methods(A: js.Operator) -> dict[str, Any]:
 def complete(
     method: js.Method,
     scan: Simulation,
-    settings: Settings,
+    settings: Experiment,
     path: Path,
     report: Callable[[int], object],
 ) -> Run:
@@ -99,7 +99,7 @@ def complete(
 
 
 def _extend(
-    run: Run, method: js.Method, problem: js.Problem, phantom: jax.Array, settings: Settings
+    run: Run, method: js.Method, problem: js.Problem, phantom: jax.Array, settings: Experiment
 ) -> Run:
     """Go on to the next recorded step, or until the next tolerance is met."""
     pending = settings.tolerances[len(run.stops) :]
@@ -142,13 +142,13 @@ def _measure(problem: js.Problem, phantom: jax.Array, x: jax.Array) -> tuple[jax
     return problem.value(x), metrics.nmsd(phantom, x), metrics.snr(phantom, x)
 
 
-def _save(path: Path, settings: Settings, run: Run) -> None:
+def _save(path: Path, settings: Experiment, run: Run) -> None:
     record = {name: np.asarray(value) for name, value in run._asdict().items() if name != "state"}
     with atomic_write(path) as partial:
         np.savez(partial, *jax.tree.leaves(run.state), settings=repr(settings), **record)  # type: ignore[arg-type]
 
 
-def _load(path: Path, settings: Settings, fresh: Run) -> Run:
+def _load(path: Path, settings: Experiment, fresh: Run) -> Run:
     """The run saved in `path`, or `fresh` if there is none."""
     if not path.exists():
         return fresh
@@ -156,7 +156,9 @@ def _load(path: Path, settings: Settings, fresh: Run) -> Run:
     remedy = "delete it, or choose another folder"
     try:
         with path.open("rb") as file, np.load(file) as saved:
-            if (before := saved["settings"]) != repr(settings):
+            before = str(saved["settings"])
+            # The fields decide, and not the name of their class.
+            if before.partition("(")[2] != repr(settings).partition("(")[2]:
                 raise FileExistsError(f"{path} was run with {before}; {remedy}")
             state = jax.tree.unflatten(
                 layout, [jnp.asarray(saved[f"arr_{i}"]) for i in range(len(leaves))]

@@ -8,16 +8,19 @@ import numpy as np
 
 from jaxsplit.ct.phantom import shepp_logan
 from jaxsplit.ct.projection.projectors import FanBeam
-from jaxsplit.ct.reconstruct.models import piccs
+from jaxsplit.ct.reconstruct.piccs import piccs
 from jaxsplit.problem import Problem
 
 SIZE = 256
 # With fewer pixels than this, the phantom's features vanish.
 LEAST_SIZE = 16
+# These are the paper's values.
 NOISE_LEVELS = (0.01, 0.05, 0.1)
-_VIEWS, _BINS = 20, 100
+_VIEWS = 20
+_BINS = 100
 _PRIOR_NOISE = 0.01
-_PRIOR_WEIGHT, _TV_WEIGHT = 0.4, 0.5
+_PRIOR_WEIGHT = 0.4
+_TV_WEIGHT = 0.5
 
 
 class Simulation(NamedTuple):

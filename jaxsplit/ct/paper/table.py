@@ -25,7 +25,7 @@ _PUBLISHED = {
 }
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """One method at one noise level and tolerance."""
 
     noise: float
@@ -41,7 +41,7 @@ class Row(NamedTuple):
     paper_steps: int | None
 
 
-def tabulate(runs: dict[tuple[float, str], Run]) -> list[Row]:
+def tabulate(runs: dict[tuple[float, str], Run]) -> list[TableRow]:
     """The rows of finished runs, which are keyed by noise level and method."""
     rows = []
     for column, tolerance in enumerate(TOLERANCES):
@@ -49,5 +49,7 @@ def tabulate(runs: dict[tuple[float, str], Run]) -> list[Row]:
             steps, seconds, nmsd, snr, converged = run.stops[column]
             paper_snr, paper_nmsd, paper_steps = _PUBLISHED[key][column]
             ours = (nmsd, snr, int(steps), bool(converged), seconds)
-            rows.append(Row._make((*key, tolerance, *ours, paper_nmsd, paper_snr, paper_steps)))
+            rows.append(
+                TableRow._make((*key, tolerance, *ours, paper_nmsd, paper_snr, paper_steps))
+            )
     return rows

@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit._core import checks
+from jaxsplit._core import checks, tree
 
 
 def _concrete(value: Any, name: str) -> np.ndarray:
@@ -79,3 +80,28 @@ def angles(value: Any) -> tuple[float, ...]:
             "reduce them modulo 2π."
         )
     return tuple(radians.tolist())
+
+
+def vectors(value: Any) -> Any:
+    """A row of twelve numbers for each view."""
+    table = _concrete(value, "vectors") if tree.is_concrete(value) else jnp.asarray(value)
+    if table.ndim != 2 or table.shape[1] != 12 or not len(table):
+        raise ValueError(f"vectors must have shape (views, 12), but has shape {table.shape}.")
+    if isinstance(table, np.ndarray) and not np.isfinite(table).all():
+        raise ValueError("vectors must be finite, but some are NaN or infinite.")
+    return table
+
+
+def check_rays(table: np.ndarray, half_sides: np.ndarray | None) -> None:
+    """Unless the rays are parallel, their source lies outside a box of these half sides."""
+    first, centre, across, up = np.split(table, 4, axis=1)
+    ray = first if half_sides is None else centre - first
+    if (flat := np.sum(np.cross(across, up) * ray, axis=1) == 0).any():
+        raise ValueError(
+            f"In view {flat.argmax()}, the central ray and the detector's two steps lie in a plane."
+        )
+    if half_sides is not None and (inside := np.all(np.abs(first) < half_sides, axis=1)).any():
+        raise ValueError(
+            f"The source of view {inside.argmax()} is inside the volume. Give the vectors and "
+            "pixel_size in one unit, or `parallel=True` if they begin with a direction."
+        )

@@ -1,5 +1,6 @@
 """Filtered back-projection."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,10 +14,13 @@ from jaxsplit._core import tree
 from jaxsplit._core.sharding import on_any_mesh
 from jaxsplit.ct.projection import cone_kernels, plane_kernels
 from jaxsplit.ct.projection.cone_beam import ConeBeam
+from jaxsplit.ct.projection.fourier_beam import FourierBeam
 from jaxsplit.ct.projection.geometry import Geometry, angular_cells
 from jaxsplit.ct.projection.linear_pair import LinearPair
+from jaxsplit.ct.projection.orbits import pitches
 from jaxsplit.ct.projection.plane_kernels import Views
 from jaxsplit.ct.projection.projectors import Projector, SliceStack
+from jaxsplit.ct.projection.vector_beam import VectorBeam
 
 # Each window is a function of the frequency, in cycles per bin or per pixel, whichever is wider.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -29,7 +33,7 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 @on_any_mesh
 def fbp(
-    A: Projector | SliceStack | ConeBeam, sinogram: ArrayLike, *, filter: str = "ramp"
+    A: Projector | SliceStack | ConeBeam | VectorBeam, sinogram: ArrayLike, *, filter: str = "ramp"
 ) -> jax.Array:
     """Reconstruct by filtered back-projection, so that `fbp(A, A(x))` is close to x.
 
@@ -38,10 +42,12 @@ def fbp(
     scaled up so that a centred disc keeps its value at the centre.
 
     A cone beam is inverted by FDK, which is exact in the source's plane and approximate away from
-    it (Feldkamp, Davis and Kress, "Practical cone-beam algorithm", JOSA A 1, 1984).
+    it (Feldkamp, Davis and Kress, "Practical cone-beam algorithm", JOSA A 1, 1984). On a
+    `VectorBeam`'s path, each voxel gets the mean of the filtered views that see it. That is a rough
+    image, for views that are spread evenly about an axis at right angles to the detector's rows.
 
     Args:
-        A: A `ParallelBeam` or `FanBeam`, a `SliceStack` of one, or a `ConeBeam`.
+        A: A `ParallelBeam` or `FanBeam`, a `SliceStack` of one, a `ConeBeam` or a `VectorBeam`.
         sinogram: Line integrals, shaped like the output of A.
         filter: "ramp", or from sharper to smoother "shepp-logan", "cosine" or "hann".
 
@@ -52,16 +58,20 @@ def fbp(
         >>> round(float(fbp(A, A(np.ones((16, 16))))[4:12, 4:12].mean()), 1)
         1.0
     """
-    if not isinstance(A, Projector | SliceStack | ConeBeam):
+    if not isinstance(A, Projector | SliceStack | ConeBeam | VectorBeam):
         raise TypeError(
-            "fbp needs the geometry of a ParallelBeam, FanBeam, SliceStack or ConeBeam, "
-            f"but got {type(A).__name__}."
+            "fbp needs the geometry of a ParallelBeam, FanBeam, SliceStack, ConeBeam or "
+            f"VectorBeam, but got {type(A).__name__}."
         )
     if filter not in _WINDOWS:
         raise ValueError(f"filter must be one of {', '.join(_WINDOWS)}, but got {filter!r}.")
     data = A._argument(sinogram, A.out_structure, "fbp with this projector")
+    if isinstance(A, VectorBeam):
+        return _mean_of_views(A, data, filter)
     if isinstance(A, ConeBeam):
         return _fdk(A, data, filter)
+    if isinstance(A, FourierBeam):
+        return _by_slices(data, A.geometry, filter)
     return _fbp(data, (A.projector if isinstance(A, SliceStack) else A).geometry, filter)
 
 
@@ -72,11 +82,36 @@ def _fbp(data: jax.Array, geometry: Geometry, window: str) -> jax.Array:
     return smear.apply(Views(geometry.turns), filtered)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _by_slices(data: jax.Array, geometry: Geometry, window: str) -> jax.Array:
+    filtered = _filtered(data, geometry, window)
+    wider = FourierBeam(dataclasses.replace(geometry, bins=filtered.shape[-1]))
+    return wider.rmatvec(filtered) * (geometry.spacing / geometry.pixel_size**2)
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def _fdk(A: ConeBeam, data: jax.Array, window: str) -> jax.Array:
     rows = (data / A.geometry.slant(tree.real_dtype(data))[None]).swapaxes(0, 1)
     filtered = _filtered(rows, A.geometry.fan, window).swapaxes(0, 1)
     return A.slabs.to_volume(cone_kernels.smear, None, filtered)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _mean_of_views(A: VectorBeam, data: jax.Array, window: str) -> jax.Array:
+    bins, vectors = data.shape[2], A.vectors.astype(tree.real_dtype(data))
+    kernel = _kernel(Geometry((1, 1), (0.0,), bins, 1.0, 0.0, 1.0), 2 * bins, window)
+    # The views go on as they end, since a plate or a long object is seldom all in view.
+    lags = jnp.arange(bins)[None] - jnp.arange(-bins // 2, bins + bins // 2)[:, None]
+    padded = jnp.pad(data, ((0, 0), (0, 0), (-(-bins // 2), bins // 2)), "edge")
+    filtered = jnp.matmul(
+        padded, jnp.asarray(kernel, vectors.dtype)[abs(lags)], precision="highest"
+    )
+    rays = vectors[:, :3] if A.parallel else vectors[:, 3:6] - vectors[:, :3]
+    level = jnp.linalg.norm(rays[:, :2], axis=1) / jnp.linalg.norm(rays, axis=1)
+    filtered *= (np.pi * level / pitches(vectors, A.parallel)[:, 1])[:, None, None]
+    seen = A.rmatvec(jnp.ones_like(data))
+    # A voxel that few views see would have their streaks at full strength.
+    return A.rmatvec(filtered) / jnp.maximum(seen, 0.25 * seen.max())
 
 
 def _filtered(data: jax.Array, geometry: Geometry, window: str) -> jax.Array:

@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsplit._core import tree
 from jaxsplit._core.tree import Structure
 from jaxsplit.ct.projection import cone_kernels
 from jaxsplit.ct.projection.cone_geometry import ConeGeometry
+from jaxsplit.ct.projection.orbits import orbit_vectors
 from jaxsplit.ct.projection.slabs import Slabs
 from jaxsplit.ct.projection.whitening import DetectorCosines, ramp
 from jaxsplit.operators.base import Operator
@@ -17,6 +19,9 @@ from jaxsplit.operators.traits import OperatorTraits
 # The mean of the entries, weighted by themselves, in pixels: the fan's 0.95 times the 2/3 of linear
 # interpolation.
 _MEAN_ENTRY = 0.63
+
+RAYS_PER_VOXEL = 4
+"""In each view, a voxel meets about two rays in the plane and two along the axis."""
 
 
 class ConeBeam(Operator):
@@ -79,6 +84,14 @@ class ConeBeam(Operator):
         return self.slabs.slab.geometry
 
     @property
+    def vectors(self) -> np.ndarray:
+        """The same rays for `VectorBeam`."""
+        scan = self.geometry
+        distances, moves = (scan.source_origin, scan.source_detector), (scan.volume_offset, 0.0)
+        angles = np.array(scan.angles)
+        return orbit_vectors(angles, scan.spacing, *distances, offset=scan.offset, moves=moves)
+
+    @property
     def in_structure(self) -> Structure:
         return tree.of_shape(self.geometry.shape)
 
@@ -88,8 +101,8 @@ class ConeBeam(Operator):
 
     @property
     def traits(self) -> OperatorTraits:
-        # In each view, a voxel meets about two rays in the plane and two along the axis.
-        return OperatorTraits(cost=4 * self.geometry.views * math.prod(self.geometry.shape))
+        voxels = math.prod(self.geometry.shape)
+        return OperatorTraits(cost=RAYS_PER_VOXEL * self.geometry.views * voxels)
 
     def matvec(self, x: jax.Array) -> jax.Array:
         level = self.slabs.to_detector(cone_kernels.project, cone_kernels.back_project, x)

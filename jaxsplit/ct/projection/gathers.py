@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit._core import tree
+from jaxsplit._core.fusion import computed_once
 from jaxsplit._core.tree import Tree
 
 TAPS = 8
 """The gathers that one pass adds up. With more, a CPU runs out of registers for their addresses."""
 
-# What a pass reads and writes: on a CPU enough to share among threads and little enough to stay in
-# the cache, and on an accelerator enough to outweigh the launch of a kernel.
-_CPU_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**22, 2**28
+# What a pass reads and writes on a CPU: enough to share among threads, and within the cache.
+_CPU_BLOCK_BYTES = 2**22
+# On an accelerator: enough to outweigh the launch of a kernel.
+_ACCELERATOR_BLOCK_BYTES = 2**28
 
 
 def nearest(value: jax.Array, low: Any, high: Any) -> jax.Array:
@@ -44,6 +46,12 @@ def weighted(weights: jax.Array, values: jax.Array) -> jax.Array:
 def take_run(values: jax.Array, first: jax.Array, k: int | jax.Array, count: int) -> jax.Array:
     """values[first + k], written so that all k below `count` share the work on the address."""
     return tree.take(jax.lax.dynamic_slice_in_dim(values, k, len(values) - count + 1), first)
+
+
+def add_at(total: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
+    """Add values at indices that are in range. XLA's serial loop would otherwise compute them."""
+    index, values = computed_once(lambda: (index.ravel(), values.ravel()))
+    return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def in_blocks(fun: Callable[[Tree], jax.Array], items: Tree, item_bytes: int) -> jax.Array:

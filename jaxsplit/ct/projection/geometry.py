@@ -12,9 +12,10 @@ import numpy as np
 from jaxsplit._core import checks
 from jaxsplit.ct.projection import arguments
 
-# A ray this close to a pixel edge, in pixels, is on it, and one this close to an axis, in radians,
-# is parallel to it. Otherwise the rounding of cos(π/2) would decide which pixels a ray meets.
-_ON_EDGE, _ON_AXIS = 1e-10, 1e-13
+# A ray this close to a pixel edge, in pixels, is on it, or rounding would decide what it meets.
+_ON_EDGE = 1e-10
+# A ray this close to an axis, in radians, is parallel to it: cos(π/2) does not round to 0.
+_ON_AXIS = 1e-13
 
 FLAT = 1e-30
 """Stands in for a slope of 0 as a divisor, which gives a ray along an edge half of either pixel."""

@@ -29,7 +29,7 @@ class MatrixFree(Operator):
     rays: Rays
     turns: jax.Array
     split: RowSplit | None = static()
-    folding: symmetry.Folding | None = static(default=None)
+    folding: symmetry.Symmetries | None = static(default=None)
     folded: Views | None = None
 
     def __init__(self, geometry: Geometry, split: RowSplit | None = None) -> None:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 import scipy.sparse
 
 from jaxsplit._core import checks, tree
@@ -11,6 +12,7 @@ from jaxsplit._core.node import static
 from jaxsplit._core.tree import Structure
 from jaxsplit.ct.projection.geometry import Geometry
 from jaxsplit.ct.projection.matrix_free import MatrixFree
+from jaxsplit.ct.projection.orbits import orbit_vectors
 from jaxsplit.ct.projection.symmetry import MOST_COPIES
 from jaxsplit.ct.projection.system_matrix import system_matrix
 from jaxsplit.ct.projection.whitening import DetectorCosines, ramp
@@ -64,6 +66,11 @@ class Projector(Operator):
     def traits(self) -> OperatorTraits:
         geometry = self.geometry
         return OperatorTraits(cost=int(_entries(geometry.shape, geometry.views, geometry.bins)))
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The same rays for `VectorBeam`, through a volume of one slice, to one row of bins."""
+        return _vectors(self.geometry)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The float64 matrix from `image.ravel()` to `sinogram.ravel()`, built anew."""
@@ -214,6 +221,13 @@ class SliceStack(Operator):
         return tree.of_shape((self.slices, *self.projector.out_structure.shape))
 
     @property
+    def vectors(self) -> np.ndarray:
+        """The same rays for `VectorBeam`, if they are parallel, with a row for each slice."""
+        if self.projector.geometry.source_origin is not None:
+            raise ValueError("A stack of fans has a source for each slice, and so no vectors.")
+        return self.projector.vectors
+
+    @property
     def traits(self) -> OperatorTraits:
         return OperatorTraits(cost=self.slices * self.projector.traits.cost)
 
@@ -235,6 +249,13 @@ def projector_bytes(shape: tuple[int, ...], views: int, bins: int) -> int:
     entries = _entries(shape, views, bins)
     copies = 12 * MOST_COPIES * math.prod(shape)  # Three arrays of those that `symmetry` makes.
     return int(100 * views * bins + (100 * entries if entries <= _MOST_STORED else copies))
+
+
+def _vectors(fan: Geometry) -> np.ndarray:
+    if fan.curved:
+        raise ValueError("A curved detector has no vectors, which describe a flat one.")
+    spacing, distances = (fan.pixel_size, fan.spacing), (fan.source_origin, fan.source_detector)
+    return orbit_vectors(np.array(fan.angles), spacing, *distances, offset=fan.offset)
 
 
 def _entries(shape: tuple[int, ...], views: int, bins: int) -> float:

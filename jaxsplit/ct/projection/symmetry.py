@@ -26,7 +26,7 @@ _SAME = 1e-13
 _USED = 0.75
 
 
-class Folding(NamedTuple):
+class Symmetries(NamedTuple):
     """A scan as fewer views of several copies of the image.
 
     Attributes:
@@ -40,7 +40,7 @@ class Folding(NamedTuple):
     places: tuple[int, ...]
 
 
-def folding(geometry: Geometry) -> Folding | None:
+def folding(geometry: Geometry) -> Symmetries | None:
     """The scan folded by quarter turns, or else by half turns, or None if neither gains."""
     # A mirror reverses a fan's detector, which must then be centred.
     mirrors = (False, True) if geometry.source_origin is None or geometry.offset == 0 else (False,)
@@ -51,7 +51,7 @@ def folding(geometry: Geometry) -> Folding | None:
     return None
 
 
-def _fold(geometry: Geometry, copies: list[tuple[int, bool]]) -> Folding | None:
+def _fold(geometry: Geometry, copies: list[tuple[int, bool]]) -> Symmetries | None:
     """Bring every view into the first of as many sectors of the circle as there are copies."""
     turns, mirrored = np.array(copies).T
     angles = (np.array(geometry.angles)[:, None] - turns * math.pi / 2) * (1 - 2 * mirrored)
@@ -77,14 +77,14 @@ def _fold(geometry: Geometry, copies: list[tuple[int, bool]]) -> Folding | None:
     if len(used) == 1 or geometry.views < _USED * len(fewer) * len(used):
         return None
     order = tuple(sorted(places, key=places.__getitem__))
-    return Folding(geometry.with_angles(fewer), tuple(copies[i] for i in used), order)
+    return Symmetries(geometry.with_angles(fewer), tuple(copies[i] for i in used), order)
 
 
 Tables = tuple[Views, Views]
 """Those of the whole scan, and those of the folded one."""
 
 
-def project(image: jax.Array, tables: Tables, scans: tuple[Geometry, Folding]) -> jax.Array:
+def project(image: jax.Array, tables: Tables, scans: tuple[Geometry, Symmetries]) -> jax.Array:
     """`plane_kernels.project`, through the copies if there are few slices."""
     (whole, folded), carried = scans, image.shape[2:]
     if _is_full(folded, carried):
@@ -97,7 +97,9 @@ def project(image: jax.Array, tables: Tables, scans: tuple[Geometry, Folding]) -
     return tree.take(views.reshape(-1, whole.bins, *carried), jnp.array(folded.places))
 
 
-def back_project(sinogram: jax.Array, tables: Tables, scans: tuple[Geometry, Folding]) -> jax.Array:
+def back_project(
+    sinogram: jax.Array, tables: Tables, scans: tuple[Geometry, Symmetries]
+) -> jax.Array:
     """The transpose of `project`."""
     (whole, folded), carried = scans, sinogram.shape[2:]
     if _is_full(folded, carried):
@@ -126,7 +128,7 @@ def _separate(array: jax.Array, count: int) -> tuple[jax.Array, ...]:
     return jnp.unstack(array.reshape(*array.shape[:2], -1, count), axis=-1)
 
 
-def _is_full(folded: Folding, carried: tuple[int, ...]) -> bool:
+def _is_full(folded: Symmetries, carried: tuple[int, ...]) -> bool:
     return not 0 < math.prod(carried) * len(folded.copies) <= MOST_COPIES
 
 

@@ -1,5 +1,7 @@
 """A ramp filter along the detector, as the metric that makes a projector well conditioned."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,10 +35,10 @@ class DetectorCosines(Operator):
         return self.in_structure
 
     def _basis(self, like: jax.Array) -> np.ndarray:
-        """A cosine in each column. SciPy has these too, but is slow to load."""
-        bins = self.shape[-1]
-        waves = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, np.arange(bins)))
-        return (waves / np.linalg.norm(waves, axis=0)).astype(tree.real_dtype(like))
+        """A cosine in each column."""
+        import scipy.fft
+
+        return scipy.fft.dct(np.eye(self.shape[-1]), norm="ortho").astype(tree.real_dtype(like))
 
     def matvec(self, x: jax.Array) -> jax.Array:
         return jnp.matmul(x, self._basis(x), precision="highest")
@@ -55,8 +57,12 @@ def ramp(geometry: Geometry) -> np.ndarray:
     radians of its direction: by all of them at f = 0, and by one alone at high frequencies.
     AAᵀ has that many times the gain of a single view. The ramp is level beyond `_FINEST`.
     """
-    cells, _ = angular_cells(geometry.angles, np.pi)
-    detector = geometry.bins * geometry.spacing / geometry.magnification
-    frequency = np.minimum(np.arange(geometry.bins) / (2 * detector), _FINEST / geometry.pixel_size)
-    width = geometry.pixel_size * max(geometry.shape)
-    return np.minimum(1, np.hypot(1, frequency * width * cells.sum()) / geometry.views)
+    arc = angular_cells(geometry.angles, np.pi)[0].sum()
+    pitch = geometry.spacing / geometry.magnification / geometry.pixel_size
+    return ramp_of(geometry.bins, pitch, max(geometry.shape), arc, geometry.views, np)
+
+
+def ramp_of(bins: int, pitch: Any, width: int, arc: float, views: Any, xp: Any) -> Any:
+    """`ramp`, from the bins' distance at the axis and the image's width, in pixels."""
+    frequency = xp.minimum(xp.arange(bins) / (2 * bins * pitch), _FINEST)
+    return xp.minimum(1, xp.hypot(1, frequency * width * arc) / views)

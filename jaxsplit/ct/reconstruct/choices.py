@@ -9,20 +9,24 @@ import numpy as np
 
 import jaxsplit as js
 from jaxsplit.ct.projection.geometry import angular_cells
+from jaxsplit.ct.projection.orbits import share_in_view
 from jaxsplit.ct.reconstruct import devices, iteration
-from jaxsplit.ct.reconstruct.grid import Grid, end_overhang, with_margins
+from jaxsplit.ct.reconstruct.grid import Grid, end_overhang, path_overhang, with_margins
 from jaxsplit.ct.reconstruct.model import Data, Model, image_of
 from jaxsplit.ct.reconstruct.prior import Prior
-from jaxsplit.ct.reconstruct.rings import has_rings, without_stripes
+from jaxsplit.ct.reconstruct.rings import has_rings, without_shared_detail
 from jaxsplit.ct.reconstruct.settings import Settings
 from jaxsplit.ct.reconstruct.source import Source
 from jaxsplit.ct.reconstruct.weight import FOLD, default_weight, held_out_weight
 from jaxsplit.ct.scans.scan import Scan
 from jaxsplit.ct.scans.shadow import overhang
 
+# A change of 1% is about the least that shows in an image.
 SETTLE = 0.01
+# Several times what the slowest scans over a half turn take.
+MAX_STEPS = 1000
 # What a limited arc does not see is filled in by total variation alone, which takes long.
-MAX_STEPS, LIMITED_ARC_MAX_STEPS = 1000, 2000
+LIMITED_ARC_MAX_STEPS = 2000
 
 
 def from_header(settings: Settings, source: Source) -> Settings:
@@ -30,6 +34,8 @@ def from_header(settings: Settings, source: Source) -> Settings:
     slices, views, _ = source.shape
     if settings.weight == "auto" and views < FOLD:
         raise ValueError(f"`weight=auto` needs at least {FOLD} views, so that some can be held out")
+    if settings.weight == "auto" and source.vectors is not None:
+        raise ValueError("`weight=auto` searches on one slice, which needs a circular scan.")
     if settings.end_margin and not source.cone:
         raise ValueError("`end_margin=` is for a cone beam; other slices need none.")
     is_limited = len(angular_cells(source.angles, np.pi)[1]) > 0
@@ -45,13 +51,15 @@ def from_samples(
 ) -> tuple[Settings, list[str]]:
     """Make the choices that a few slices tell, with a remark on each that a user should know."""
     remarks, wants_margins = [], settings.margin != 0
-    if settings.margin is None and (margin := overhang(samples)):
+    sides, ends = path_overhang(cone) if cone and cone.vectors is not None else (0, None)
+    if settings.margin is None and (margin := max(sides, overhang(samples))):
         settings = settings.filled(margin=margin)
         remarks.append(
             f"The object reaches beyond the image, so {margin} more pixels on each side are "
             "solved for and cut off; `size=` with `pixel_size=` shows more."
         )
-    if cone and wants_margins and settings.end_margin is None and (ends := end_overhang(cone)):
+    ends = end_overhang(cone) if cone and ends is None else ends
+    if wants_margins and settings.end_margin is None and ends:
         settings = settings.filled(end_margin=ends)
         remarks.append(
             f"The object is longer than the volume, so {ends} more slices at each end are solved "
@@ -69,8 +77,11 @@ def from_samples(
         raise ValueError("`weighting=` needs counts, but the readings are line integrals.")
     if settings.weight is None:
         if settings.rings:
-            samples = dataclasses.replace(samples, sinogram=without_stripes(samples.sinogram))
-        settings = settings.filled(weight=default_weight(samples))
+            samples = dataclasses.replace(samples, sinogram=without_shared_detail(samples.sinogram))
+        share = 1.0
+        if cone and cone.vectors is not None:
+            share = share_in_view(cone.vectors, cone.sinogram.shape[1], not cone.source_origin)
+        settings = settings.filled(weight=default_weight(samples, share))
     return settings, remarks
 
 

@@ -10,9 +10,13 @@ _SHADOW = 0.05
 # So many readings give a median well enough.
 _SAMPLE = 2**20
 
+STARVED = 1 / 8
+"""A ray is starved below this share of the typical one's counts. Trusting all dim rays less would
+blur a thin wall, which only they show."""
 
-def reading_weights(scan: Scan, by_counts: bool) -> np.ndarray:
-    """The weight of each reading's squared misfit: its counts over the typical ray's, up to 1.
+
+def reading_weights(scan: Scan, by_counts: bool, starved: float = STARVED) -> np.ndarray:
+    """The weight of each reading's squared misfit: 1, or in proportion to its counts if starved.
 
     The typical ray is the median one through the object, in each slice or in a cone's whole
     volume. So the weight of total variation keeps its scale. Brighter rays gain nothing: the
@@ -23,7 +27,8 @@ def reading_weights(scan: Scan, by_counts: bool) -> np.ndarray:
     problems = 1 if scan.cone or scan.sinogram.ndim == 2 else len(scan.sinogram)
     arrays = (array.reshape(problems, -1) for array in (scan.sinogram, scan.counts, scan.valid))
     typical = np.array(list(map(_typical_counts, *arrays)), np.float32)
-    weights = np.clip(scan.counts.reshape(problems, -1) / typical[:, None], 0, 1, dtype=np.float32)
+    least = starved * typical[:, None]
+    weights = np.clip(scan.counts.reshape(problems, -1) / least, 0, 1, dtype=np.float32)
     return np.where(scan.valid, weights.reshape(scan.valid.shape), 0)
 
 

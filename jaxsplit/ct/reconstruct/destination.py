@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxsplit._core.files import check_writable
+from jaxsplit.ct.reconstruct.dicom.writing import check_replaceable, write_dicom
+from jaxsplit.ct.reconstruct.grid import Grid
 from jaxsplit.ct.reconstruct.limits import check_disk
 from jaxsplit.ct.reconstruct.output import SUFFIXES, SliceArray, SliceFile, Slices, write_output
-from jaxsplit.ct.scans.scan import Scan
 
 
 class Destination:
@@ -20,36 +21,48 @@ class Destination:
         self.output = None if output is None else Path(output)
         self.checkpoint = None if checkpoint is None else Path(checkpoint)
         if self.output and self.output.suffix.lower() not in SUFFIXES:
-            raise ValueError(f"the output must end in .npy, .tif or .png, but got {output}")
+            raise ValueError(f"the output must end in .npy, .tif, .png or .dcm, but got {output}")
         if self.output is None and jax.process_count() > 1:
             raise ValueError("several processes need an `output=` that they can all write.")
         check_targets([self.output, self.checkpoint], inputs)
 
-    def slices(self, shape: tuple[int, int, int]) -> Slices:
-        """Where the finished slices are gathered."""
+    @property
+    def is_dicom(self) -> bool:
+        """Whether the output is DICOM."""
+        return self.output is not None and self.output.suffix.lower() == ".dcm"
+
+    def check(self, shape: tuple[int, int, int]) -> None:
+        """Raise unless the output's format and the disk can hold an image of this shape."""
         suffix = self.output and self.output.suffix.lower()
         if suffix == ".png" and shape[0] > 1:
             raise ValueError(
                 f"a PNG holds one slice, but there are {shape[0]}; choose one with `slices=`, "
                 "or write .npy or .tif"
             )
-        if self.checkpoint:
-            path = self.checkpoint.with_name(f"{self.checkpoint.name}.slices.npy")
-        elif self.output:
-            target = self.output.resolve()
-            path = target.with_name(f".{target.name}.slices.npy")
-        else:
-            return SliceArray(shape)
-        is_copied = self.output is not None and (self.checkpoint is not None or suffix != ".npy")
-        check_disk(self.output or path, 4 * int(np.prod(shape)) * (1 + is_copied))
-        return SliceFile(path, shape)
+        if path := self.output or self.checkpoint:
+            is_copied = bool(self.output and (self.checkpoint or suffix != ".npy"))
+            check_disk(path, 4 * int(np.prod(shape)) * (1 + is_copied))
 
-    def write(self, slices: Slices, scan: Scan, keep_slices: bool) -> np.ndarray:
+    def slices(self, shape: tuple[int, int, int]) -> Slices:
+        """Where the finished slices are gathered."""
+        if self.checkpoint:
+            return SliceFile(self.checkpoint.with_name(f"{self.checkpoint.name}.slices.npy"), shape)
+        if target := self.output and self.output.resolve():
+            return SliceFile(target.with_name(f".{target.name}.slices.npy"), shape)
+        return SliceArray(shape)
+
+    def write(
+        self, slices: Slices, grid: Grid, water: float | None, keep_slices: bool
+    ) -> np.ndarray:
         """Write the finished slices to the output, if there is one, and return the image."""
         if isinstance(slices, SliceArray):
             return slices.image
-        if self.output:
-            image = write_output(slices, self.output, scan, copy=bool(self.checkpoint))
+        if self.output and self.is_dicom:
+            write_dicom(slices.read, self.output, grid, water)
+            # Windows cannot remove a file while it is mapped.
+            image = np.load(slices.path, mmap_mode="r" if os.name == "posix" else None)
+        elif self.output:
+            image = write_output(slices, self.output, grid, copy=bool(self.checkpoint))
         else:
             image = np.load(slices.path)
         if not keep_slices:
@@ -65,5 +78,10 @@ def check_targets(targets: list[Path | None], inputs: list[Any]) -> None:
             raise ValueError(f"{path} is named twice, and would be overwritten")
         if path.resolve().parent in taken and path.suffix.lower() in (".tif", ".tiff"):
             raise ValueError(f"{path} would be taken for a projection; write it elsewhere")
-        check_writable(path)
+        if path.suffix.lower() != ".dcm":
+            check_writable(path)
+        elif any(path.resolve() in other.parents for other in taken):
+            raise ValueError(f"{path} holds an input, which would be lost")
+        else:
+            check_replaceable(path)
         taken.append(path.resolve())

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 import jax
@@ -66,23 +67,16 @@ def local_part(array: jax.Array) -> np.ndarray:
 
 def in_background(*calls: Callable[[], T]) -> Sequence[T]:
     """Make the calls side by side in threads, since compiled code does not heed Ctrl-C."""
-    results: list[Any] = [None] * len(calls)
-    errors: list[Exception] = []
-    finished = threading.Semaphore(0)
+    futures: list[Future[T]] = [Future() for _ in calls]
 
-    def work(number: int) -> None:
+    def work(call: Callable[[], T], future: Future[T]) -> None:
         try:
-            results[number] = calls[number]()
+            future.set_result(call())
         except Exception as error:
-            errors.append(error)
-        finally:
-            finished.release()
+            future.set_exception(error)
 
-    for number in range(len(calls)):
-        threading.Thread(target=work, args=(number,), daemon=True).start()
-    pending = len(calls)
-    while pending:
-        pending -= finished.acquire(timeout=0.1)
-    if errors:
-        raise errors[0]
-    return results
+    for pair in zip(calls, futures, strict=True):
+        threading.Thread(target=work, args=pair, daemon=True).start()  # An executor waits at exit.
+    while wait(futures, timeout=0.1).not_done:
+        pass
+    return [future.result() for future in futures]

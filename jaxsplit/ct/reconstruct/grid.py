@@ -7,10 +7,13 @@ import numpy as np
 
 from jaxsplit.ct.reconstruct.settings import Settings
 from jaxsplit.ct.reconstruct.source import Source
+from jaxsplit.ct.scans.files.stated import millimetres
 from jaxsplit.ct.scans.scan import Scan
 
 # An end row of a cone shows the object if its shadow is this share of the deepest.
 _SHADOW = 0.05
+# Rays that climb more steeply than this, as in laminography, are aimed at a plate.
+_STEEP = math.tan(math.radians(10))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Grid:
     Attributes:
         margin: Pixels on each side of a slice.
         end_margin: Slices above and below a cone's volume.
+        rise: The height of the output's middle above that of the whole scan.
     """
 
     slices: int
@@ -27,14 +31,34 @@ class Grid:
     pixel_size: float
     margin: int
     end_margin: int
+    slice_spacing: float
+    rise: float
+    unit: str
 
     @classmethod
     def of(cls, source: Source, settings: Settings) -> "Grid":
         """The grid as far as the source and the settings tell it."""
         geometry = source.geometry
         slices = geometry["height"] if source.cone else source.shape[0]
-        margins = settings.margin or 0, settings.end_margin or 0
-        return cls(slices, geometry["size"], geometry["pixel_size"], *margins)
+        return cls(
+            slices,
+            geometry["size"],
+            geometry["pixel_size"],
+            settings.margin or 0,
+            settings.end_margin or 0,
+            geometry["pixel_size" if source.cone else "slice_spacing"],
+            source.rise,
+            geometry["unit"],
+        )
+
+    @property
+    def millimetres(self) -> float:
+        """The length of the unit. One that is not known is taken as 1 mm."""
+        return millimetres(self.unit) or 1.0
+
+    def height_of(self, index: float) -> float:
+        """That of one of the output's slices, above the middle of the whole scan."""
+        return self.rise + (index - (self.slices - 1) / 2) * self.slice_spacing
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -70,3 +94,27 @@ def end_overhang(scan: Scan) -> int:
             rise = abs(row - scan.center_row) * pitch * scan.size / 2 / scan.source_origin
             reach = max(reach, (rows - 1) / 2 * pitch + rise)
     return max(0, math.ceil(round(reach - (scan.height - 1) / 2, 1)))
+
+
+def path_overhang(scan: Scan) -> tuple[int, int]:
+    """For a scan with vectors, the pixels to add on each side, and the slices at each end.
+
+    If the detector's end rows are in the shadow, then a plate is wider than the image, up to
+    twice, or any other object is longer than the volume.
+    """
+    scan, rows = scan.in_pixels(), scan.sinogram.shape[1]
+    assert scan.height and scan.vectors is not None
+    shadows = np.percentile(scan.sinogram[:, [0, rows - 1, rows // 2]], 90, axis=(0, 2))
+    if shadows[:2].max() <= _SHADOW * shadows.max():
+        return 0, 0
+    first, centre, _, up = np.split(scan.vectors, 4, axis=1)
+    points = centre + np.array([-1, 1])[:, None, None] * (rows - 1) / 2 * up
+    rays = points - first if scan.source_origin else np.broadcast_to(first, points.shape)
+    rays = rays / np.maximum(np.linalg.norm(rays[..., :2], axis=-1, keepdims=True), 1e-9)
+    # Where the end rows' middle rays pass the axis, and how steeply.
+    heights = np.abs(points[..., 2] - rays[..., 2] * np.sum(points * rays * [1, 1, 0], axis=-1))
+    slopes = np.abs(rays[..., 2])
+    if np.median(np.abs(rays[..., 2].mean(axis=0))) > _STEEP:
+        reach = np.max((heights + scan.height / 2) / np.maximum(slopes, _STEEP))
+        return int(np.clip(math.ceil(reach - scan.size / 2), 0, scan.size // 2)), 0
+    return 0, max(0, math.ceil(np.max(heights + slopes * scan.size / 2) - (scan.height - 1) / 2))

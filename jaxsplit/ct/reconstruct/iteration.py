@@ -13,15 +13,16 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxsplit as js
 from jaxsplit._core import tree
-from jaxsplit._core.xla import SEQUENTIAL, bounded_jit
+from jaxsplit._core.jit import BoundedJit
 from jaxsplit._form.prepare import zero_duals
+from jaxsplit._plan.stages import PERIOD
 from jaxsplit.ct.reconstruct.devices import AXIS
 from jaxsplit.ct.reconstruct.model import Data, Model
 from jaxsplit.ct.reconstruct.settings import Settings
 
-# The steps between two tests. The solver tests its residual this often by itself, so such pieces
-# change no iterate. A change is cheap to test, and over five steps it is smooth.
-_RESIDUAL_PIECE, _CHANGE_PIECE = 20, 5
+# The steps between two tests of the change, which is cheap to test and over so many steps smooth.
+# The residual is tested at the solver's own period, so that those pieces change no iterate.
+_CHANGE_PIECE = 5
 
 _METHOD = js.Adaptive()
 
@@ -54,10 +55,10 @@ def begin(model: Model, data: Data, earlier: js.State | None = None) -> Block:
     """Start afresh, or from the state of a checkpoint or of a solve at another weight."""
     if earlier is None:
         # The set-up needs the most memory, so the duals are made only when it is over.
-        state = jax.block_until_ready(_start(model, data, options=[SEQUENTIAL]))
+        state = jax.block_until_ready(_start(model, data))
         state = state._replace(y=_zero_duals(model, data, state.x))
     else:
-        state = _resume(model, data, earlier, options=[SEQUENTIAL])
+        state = _resume(model, data, earlier)
     count = 1 if model.is_volume else len(data.sinogram)
     return Block(data, jax.block_until_ready(state), [[]] * count, [False] * count)
 
@@ -70,9 +71,7 @@ def advance(model: Model, block: Block, settings: Settings, in_place: bool = Fal
     if not block.is_running(settings):
         return block
     by_change = settings.tol is None
-    piece, limit = (
-        (_CHANGE_PIECE, settings.settle) if by_change else (_RESIDUAL_PIECE, settings.tol)
-    )
+    piece, limit = (_CHANGE_PIECE, settings.settle) if by_change else (PERIOD, settings.tol)
     length = min(piece, (settings.max_steps or 0) - block.steps)
     active = ~np.array(block.converged)
     x, rest = block.state.x, block.state._replace(x=None)
@@ -110,7 +109,7 @@ def _for_each(model: Model, fun: Callable[..., Any], data: Data, *more: Any) -> 
     return jax.tree.map(lambda leaf: leaf[None], alone)
 
 
-@bounded_jit
+@BoundedJit
 def _start(model: Model, data: Data) -> js.State:
     def start(data: Data) -> js.State:
         return _METHOD.init(model.problem(data), model.guess(data))._replace(y=None)
@@ -126,7 +125,7 @@ def _zero_duals(model: Model, data: Data, x: Any) -> Any:
     return _placed(model, _for_each(model, zeros, data, x))
 
 
-@bounded_jit
+@BoundedJit
 def _resume(model: Model, data: Data, earlier: js.State) -> js.State:
     def resume(data: Data, state: js.State) -> js.State:
         return js.solve(model.problem(data), _METHOD, state=state, max_steps=0).state
@@ -156,7 +155,7 @@ def _advance(
         problem = model.problem(data)
         new = jax.lax.fori_loop(0, length, lambda _, state: _METHOD.step(problem, state), state)
         pieces = ((taken + length) / length).astype(np.float32)
-        error = pieces * _pace(model, model.kept(state.x), model.kept(new.x))
+        error = pieces * _relative_change(model, model.kept(state.x), model.kept(new.x))
         status = jnp.where(error < limit, js.Status.CONVERGED.value, js.Status.MAX_STEPS.value)
         return new, (jnp.where(jnp.isnan(error), js.Status.NONFINITE.value, status), length, error)
 
@@ -166,8 +165,8 @@ def _advance(
     return _placed(model, new), jax.tree.map(jnp.atleast_1d, outcome)
 
 
-_advance_anew = bounded_jit(_advance, static_argnums=8)
-_advance_in_place = bounded_jit(_advance, static_argnums=8, donate_argnums=3)
+_advance_anew = BoundedJit(_advance, static_argnums=8)
+_advance_in_place = BoundedJit(_advance, static_argnums=8, donate_argnums=3)
 
 
 @jax.jit
@@ -175,7 +174,7 @@ def _predict(model: Model, data: Data, x: Any) -> jax.Array:
     return _placed(model, _for_each(model, lambda data, x: model.operator(data)(x), data, x))
 
 
-def _pace(model: Model, old: jax.Array, new: jax.Array) -> jax.Array:
+def _relative_change(model: Model, old: jax.Array, new: jax.Array) -> jax.Array:
     """The image's change, relative to its size or, where it is all but empty, to the noise."""
     # A weight is about σ·√views, and back-projection leaves noise of about σ/√views in a pixel.
     noise = model.weight / model.views * new.size**0.5

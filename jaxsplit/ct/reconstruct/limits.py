@@ -6,18 +6,25 @@ from pathlib import Path
 
 import jax
 
+from jaxsplit._plan.choose import dominates
+from jaxsplit.ct.projection.cone_beam import RAYS_PER_VOXEL
 from jaxsplit.ct.projection.projectors import projector_bytes
 from jaxsplit.ct.reconstruct.grid import Grid
+from jaxsplit.ct.reconstruct.model import by_fourier
 from jaxsplit.ct.reconstruct.settings import Settings
 from jaxsplit.ct.reconstruct.source import Source
 from jaxsplit.ct.scans.memory import gigabytes
 
-# Python, JAX and the compiler; and the float32 arrays of a solve, of which a prior adds some.
+# The bytes of Python, JAX and the compiler.
 _RUNTIME = 0.7e9
-_IMAGES, _PRIOR_IMAGES, _SINOGRAMS = 56, 25, 30
-# A cone beam that stops when it has settled needs no restarts and no residual, unless its views are
-# too few for an inner loop.
-_CONE_IMAGES, _FEW_VIEWS = 24, 12
+# The float32 arrays of a solve that are shaped like an image, as measured.
+_IMAGES = 60
+# Those of a cone beam whose solve needs no restarts, and stops when settled and not by a residual.
+_CONE_IMAGES = 24
+# Those that a prior adds.
+_PRIOR_IMAGES = 25
+# Those that are shaped like the readings.
+_SINOGRAMS = 30
 # A projection costs least for each slice once the slices fill the processor's vectors.
 _LARGEST_BLOCK = 16
 
@@ -26,12 +33,11 @@ def block_size(settings: Settings, source: Source, slices: int, devices: int) ->
     """How many of these slices each device solves at once. Raise if memory is short."""
     (rows, views, bins), grid = source.shape, Grid.of(source, settings)
     size, is_volume = grid.size + 2 * grid.margin, settings.couple or source.cone
-    is_lean = source.cone and settings.tol is None and views > _FEW_VIEWS
-    images = (
-        4.0
-        * size**2
-        * ((_CONE_IMAGES if is_lean else _IMAGES) + _PRIOR_IMAGES * (settings.prior is not None))
-    )
+    # On a path, the volume may be far longer than what the rows see at a time.
+    share = 1 if source.vectors is None else rows / (grid.slices + 2 * grid.end_margin)
+    is_restart_free = source.cone and dominates(RAYS_PER_VOXEL * views * share, 1)
+    arrays = _CONE_IMAGES if is_restart_free and settings.tol is None else _IMAGES
+    images = 4.0 * size**2 * (arrays + _PRIOR_IMAGES * (settings.prior is not None))
     images *= 1 + 2 * grid.end_margin / grid.slices
     readings = 4 * views * bins * _SINOGRAMS * rows / grid.slices
     projector = projector_bytes((size, size), views, bins)
@@ -53,11 +59,12 @@ def block_size(settings: Settings, source: Source, slices: int, devices: int) ->
                 f"{gigabytes(fixed + least * each)}, over {name} of {gigabytes(limit)}; "
                 f"use {remedies}{', or raise `max_memory=`' * (name == 'the limit')}"
             )
-    if is_volume:
+    # A projection by Fourier transforms gains nothing from a block.
+    if is_volume or by_fourier(settings, size, views, source.geometry["source_origin"], False):
         return least
     most = min(_LARGEST_BLOCK, *(int((limit - fixed) / each) for _, limit, fixed, each in limits))
-    share = math.ceil(slices / devices)
-    return most if share > _LARGEST_BLOCK // 2 else min(most, share)
+    own = math.ceil(slices / devices)
+    return most if own > _LARGEST_BLOCK // 2 else min(most, own)
 
 
 def device_memory() -> float | None:

@@ -10,12 +10,14 @@ from jax.sharding import Mesh
 import jaxsplit as js
 from jaxsplit._core.node import Node, static
 from jaxsplit.ct.projection.backprojection import fbp
+from jaxsplit.ct.projection.fourier_beam import FourierBeam, pays
 from jaxsplit.ct.projection.projectors import SliceStack
 from jaxsplit.ct.reconstruct import rings
-from jaxsplit.ct.reconstruct.counts import reading_weights
+from jaxsplit.ct.reconstruct.counts import STARVED, reading_weights
 from jaxsplit.ct.reconstruct.grid import with_margins
-from jaxsplit.ct.reconstruct.models import piccs
+from jaxsplit.ct.reconstruct.piccs import piccs
 from jaxsplit.ct.reconstruct.settings import Settings
+from jaxsplit.ct.scans.faults import Faults, find_faults
 from jaxsplit.ct.scans.scan import Scan
 
 
@@ -29,11 +31,13 @@ class Data(NamedTuple):
 
     sinogram: Any
     weights: Any
-    offsets: rings.Offsets | None
+    offsets: Faults | None
     prior: Any
 
     @classmethod
-    def of(cls, scan: Scan, settings: Settings, has_gaps: bool, prior: Any) -> "Data":
+    def of(
+        cls, scan: Scan, settings: Settings, has_gaps: bool, prior: Any, starved: float = STARVED
+    ) -> "Data":
         """The data of a cone, or of slices along the first axis.
 
         Args:
@@ -42,9 +46,9 @@ class Data(NamedTuple):
         shape = (-1, *scan.sinogram.shape[-2:])
         sinogram, weights, offsets = scan.sinogram.reshape(shape), None, None
         if has_gaps or settings.weighting:
-            weights = reading_weights(scan, bool(settings.weighting)).reshape(shape)
+            weights = reading_weights(scan, bool(settings.weighting), starved).reshape(shape)
         if settings.rings:
-            offsets = rings.Offsets.of(sinogram, 0 if scan.cone else -2, scan.center)
+            offsets = find_faults(sinogram.swapaxes(0, int(scan.cone)), scan.angles, scan.center)
         return cls(sinogram, weights, offsets, prior)
 
 
@@ -77,8 +81,12 @@ class Model(Node):
     def of(cls, settings: Settings, scan: Scan, slices: int = 1, mesh: Any = None) -> "Model":
         """The model in a scan's geometry, for so many slices at once. It has no weights yet."""
         solved = with_margins(scan, settings).in_pixels()
-        A: Any = solved.projector(**({"matrix_free": True} if slices > 4 and not scan.cone else {}))
-        A = A.projector if isinstance(A, SliceStack) else A
+        A: Any
+        if by_fourier(settings, solved.size, len(scan.angles), scan.source_origin, scan.cone):
+            A = FourierBeam(solved._geometry())
+        else:
+            A = solved.projector(**({"matrix_free": True} if slices > 4 and not scan.cone else {}))
+            A = A.projector if isinstance(A, SliceStack) else A
         magnification = solved._geometry().magnification
         height = solved.row_spacing / magnification if solved.row_spacing else 1.0
         return cls(
@@ -140,11 +148,12 @@ class Model(Node):
         if data.offsets is None:
             return plain
         A = rings.WithOffsets(self.A, self.view_axis)
-        mu = data.offsets.penalty * self.footprint * (self.weight + self.prior_weight)
+        mu = rings.penalties(data.offsets) * self.footprint * (self.weight + self.prior_weight)
+        offsets = rings.BoundedL1(A.scale * mu, data.offsets.bound / A.scale)
         of_image = D @ js.Component("image", A.in_structure)
         return js.Problem(
             js.LeastSquares(A, data.sinogram, weights),
-            js.SeparableSum({"image": self.bounds, "offsets": js.L1(A.scale * mu)}),
+            js.SeparableSum({"image": self.bounds, "offsets": offsets}),
             {name: js.Term(term.h, of_image) for name, term in dict(plain.terms).items()},
         )
 
@@ -152,13 +161,18 @@ class Model(Node):
         """Where to start: the filtered back-projection, brought within the bounds."""
         sinogram = data.sinogram
         if data.offsets is not None:
-            sinogram -= jnp.expand_dims(data.offsets.guess, self.view_axis)
+            sinogram -= jnp.expand_dims(data.offsets.estimate, self.view_axis)
         image = fbp(self.A, sinogram)
         image = image if self.bounds is None else self.bounds.prox(image, jnp.float32(1))
         if data.offsets is None:
             return image
         scale = rings.WithOffsets(self.A, self.view_axis).scale
-        return {"image": image, "offsets": data.offsets.guess / scale}
+        return {"image": image, "offsets": data.offsets.estimate / scale}
+
+
+def by_fourier(settings: Settings, size: int, views: int, source: Any, is_volume: bool) -> bool:
+    """Whether the slices are independent, parallel and so large that `FourierBeam` pays."""
+    return not (source or is_volume or settings.couple) and pays(size, views)
 
 
 def image_of(x: Any) -> jax.Array:

@@ -11,9 +11,9 @@ from typing import IO
 import numpy as np
 
 from jaxsplit._core.files import atomic_write, replace_durably
-from jaxsplit.ct.scans.scan import Scan
+from jaxsplit.ct.reconstruct.grid import Grid
 
-SUFFIXES = (".npy", ".tif", ".tiff", ".png")
+SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".dcm")
 
 
 class SliceArray:
@@ -94,12 +94,14 @@ class SliceFile:
 Slices = SliceArray | SliceFile
 
 
-def write_output(slices: SliceFile, path: Path, scan: Scan, copy: bool) -> np.ndarray:
+def write_output(slices: SliceFile, path: Path, grid: Grid, copy: bool) -> np.ndarray:
     """Write the finished slices to `path`, and return them without loading a volume.
 
     Args:
         copy: The file of slices must stay, or may be on another disk, so it cannot be moved.
     """
+    import tifffile
+
     suffix = path.suffix.lower()
     if suffix == ".npy" and not copy:
         replace_durably(slices.path, path.resolve())
@@ -111,8 +113,8 @@ def write_output(slices: SliceFile, path: Path, scan: Scan, copy: bool) -> np.nd
         if suffix == ".npy":
             shutil.copyfile(slices.path, partial)
         else:
-            _write_tiff(slices, partial, scan)
-    return np.load(path, mmap_mode="r") if suffix == ".npy" else _mapped_tiff(path)
+            _write_tiff(slices, partial, grid)
+    return np.load(path, mmap_mode="r") if suffix == ".npy" else tifffile.memmap(path, mode="r")
 
 
 def _write_png(image: np.ndarray, path: Path) -> None:
@@ -123,17 +125,11 @@ def _write_png(image: np.ndarray, path: Path) -> None:
     Image.fromarray(grey).save(path, format="png")
 
 
-def _mapped_tiff(path: Path) -> np.ndarray:
-    import tifffile
-
-    return tifffile.memmap(path, mode="r")
-
-
-def _write_tiff(slices: SliceFile, path: Path, scan: Scan) -> None:
+def _write_tiff(slices: SliceFile, path: Path, grid: Grid) -> None:
     """As ImageJ does, since TIFF's own tags hold no distance between slices and few units."""
     import tifffile
 
-    unit = scan.unit.replace("µ", "u").replace("μ", "u").encode("ascii", "replace").decode()
+    unit = grid.unit.replace("µ", "u").replace("μ", "u").encode("ascii", "replace").decode()
     tifffile.imwrite(
         path,
         map(slices.read, range(slices.count)),
@@ -142,6 +138,6 @@ def _write_tiff(slices: SliceFile, path: Path, scan: Scan) -> None:
         imagej=True,
         # Past 4 GB, ImageJ's format has a directory for the first page only.
         truncate=slices.path.stat().st_size > 4e9,
-        resolution=(1 / scan.pixel_size,) * 2,
-        metadata={"axes": "ZYX"[-len(slices.shape) :], "unit": unit, "spacing": scan.slice_spacing},
+        resolution=(1 / grid.pixel_size,) * 2,
+        metadata={"axes": "ZYX"[-len(slices.shape) :], "unit": unit, "spacing": grid.slice_spacing},
     )

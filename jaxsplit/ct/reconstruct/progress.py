@@ -31,11 +31,13 @@ class Progress:
     seconds_left: float | None = None
 
     def __str__(self) -> str:
+        from tqdm import tqdm
+
         parts = [f"step {self.steps}", f"{error_name(self.settings)} {self.error:.1e}"]
         if self.slices_done:
             parts.insert(0, f"{self.slices_done} of {self.slices} slices done")
         if self.seconds_left is not None:
-            parts.append(f"about {_duration(self.seconds_left)} left")
+            parts.append(f"about {tqdm.format_interval(self.seconds_left)} left")
         return ", ".join(parts)
 
 
@@ -58,7 +60,7 @@ def steps_foreseen(curve: list[list[float]], settings: Settings) -> float:
 
 
 class Clock:
-    """The time left, from the pace of the steps and the length of the blocks so far."""
+    """The time left, from the time per step and the length of the blocks so far."""
 
     def __init__(self) -> None:
         self._first_tick: float | None = None
@@ -86,29 +88,21 @@ class Clock:
 
 
 class StatusLine:
-    """Shows progress on standard error: in place on a terminal, and seldom in a log file."""
-
-    _SECONDS_IN_A_LOG = 60.0
+    """Shows progress on standard error: in place on a terminal, and once a minute in a log."""
 
     def __init__(self) -> None:
-        self._width, self._logged = 0, time.monotonic()
+        from tqdm import tqdm
+
+        pause = 0.1 if sys.stderr.isatty() else 60
+        self._line = tqdm(
+            bar_format="{desc}", leave=False, delay=pause, mininterval=pause, miniters=1
+        )
 
     def __call__(self, progress: Progress) -> None:
-        if progress.steps and sys.stderr.isatty():
-            line = str(progress)
-            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
-            self._width = len(line)
-        elif progress.steps and time.monotonic() > self._logged + self._SECONDS_IN_A_LOG:
-            print(progress, file=sys.stderr, flush=True)
-            self._logged = time.monotonic()
+        if progress.steps:
+            self._line.set_description_str(str(progress), refresh=False)
+            self._line.update()
 
     def close(self) -> None:
         """Clear the line."""
-        if self._width:
-            print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+        self._line.close()

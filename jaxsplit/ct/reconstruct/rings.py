@@ -1,10 +1,10 @@
 """Rings: an error of one detector pixel is the same in every view, and is fitted with the image.
 
-Each pixel gets an offset r, and the problem gains the term μ‖r‖₁. That leaves the offsets of sound
-pixels at 0, where a filter of the sinogram would change them all.
+Each pixel gets an offset r, no larger than the evidence allows, and the problem gains the term
+μ‖r‖₁. Sound pixels keep their readings, where a filter of the sinogram would change them all.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,39 +13,41 @@ import scipy
 
 import jaxsplit as js
 from jaxsplit._core.node import static
+from jaxsplit.ct.scans.faults import Faults, find_faults
 from jaxsplit.ct.scans.scan import Scan
+from jaxsplit.functions.traits import FunctionTraits
 from jaxsplit.operators.traits import OperatorTraits
 
 # μ over the weight of total variation, for bins as wide as pixels. With more, the errors of a very
-# uneven detector leave broad rings. A centred disc of radius R is cheaper as offsets if R < 2/this.
+# uneven detector leave broad rings.
 _PENALTY = 0.5
-# The wall of a centred tube is also cheaper blurred, with offsets to make up the difference. Its
-# stripes are symmetric about the axis, which a detector's errors are not. Around stripes whose
-# symmetric part is so many times the rest, μ rules offsets out. Elsewhere in such a slice it is 4,
-# as the total variation of an object is at most four times its mass.
-_SYMMETRY, _AT_A_WALL, _BESIDE_A_WALL = 2.0, 400.0, 4.0
-# A stripe counts if it stands out by so many standard errors, and by this share of the shadow.
-_STANDARD_ERRORS, _VISIBLE = 6.0, 0.005
-# With fewer views, a median over them does not tell the detector's errors from the object.
+# In a slice with a round object it is 4, as an object's total variation is at most four times its
+# mass: no tube is then cheaper as offsets.
+_BESIDE_A_WALL = 4.0
+# An error makes a ring that shows if it is this share of the shadow.
+_VISIBLE = 0.005
+# With fewer views, their mean does not tell the detector's errors from the object.
 _LEAST_VIEWS = 16
-# Stripes of up to three bins stand out from a median over this many.
+# Detail of up to three bins is lost in a mean over this many.
 _WINDOW = 7
 
 
-class Offsets(NamedTuple):
-    """For each detector pixel, a first guess of its offset, and μ over the weight."""
+class BoundedL1(js.Function):
+    """Σ weight·|r|, for |r| ≤ bound."""
 
-    guess: Any
-    penalty: Any
+    weight: Any
+    bound: Any
 
-    @classmethod
-    def of(cls, sinogram: np.ndarray, view_axis: int, center: float) -> "Offsets":
-        """From the readings, and the bin of the rotation axis."""
-        guess = stripes(sinogram, view_axis)
-        is_round = _is_symmetric(guess, center)
-        elsewhere = np.where(is_round.any(axis=-1, keepdims=True), _BESIDE_A_WALL, _PENALTY)
-        penalty = np.where(is_round, _AT_A_WALL, elsewhere).astype(np.float32)
-        return cls(np.where(is_round, 0, guess), penalty)
+    traits = FunctionTraits(entrywise=True, bounded_below=True)
+
+    def __call__(self, r: jax.Array) -> jax.Array:
+        return js.L1(self.weight)(r) + js.Box(-self.bound, self.bound)(r)
+
+    def prox(self, r: jax.Array, step: Any) -> jax.Array:
+        return jnp.clip(js.L1(self.weight).prox(r, step), -self.bound, self.bound)
+
+    def conjugate(self, y: jax.Array) -> jax.Array:
+        return jnp.sum(self.bound * jnp.maximum(jnp.abs(y) - self.weight, 0))
 
 
 class WithOffsets(js.Operator):
@@ -84,54 +86,20 @@ class WithOffsets(js.Operator):
         return self.A.whitening()
 
 
+def penalties(faults: Faults) -> jax.Array:
+    """For each row of the detector, μ over the weight."""
+    return jnp.where(faults.is_round, _BESIDE_A_WALL, _PENALTY).astype(faults.bound.dtype)
+
+
 def has_rings(scan: Scan) -> bool:
-    """Whether some bin of these slices is off in all views, and not by a round object's shadow."""
-    views, bins = scan.sinogram.shape[-2:]
-    if views < _LEAST_VIEWS or bins < _WINDOW:
+    """Whether some pixel of these slices is so far off that it would draw a ring."""
+    if len(scan.angles) < _LEAST_VIEWS:
         return False
-    sinograms = scan.sinogram.reshape(-1, views, bins)
-    # Fourth differences keep a lone offset as it is, and little of a smooth shadow.
-    bends = np.diff(sinograms, 4) / 6
-    medians = np.median(bends, axis=1)
-    # The standard error of a median, from the median absolute deviation.
-    errors = 1.86 * np.median(np.abs(bends - medians[:, None]), axis=1) / views**0.5
-    # What the bin across the axis shows as well belongs to a round object.
-    mirror = np.clip(np.round(2 * (scan.center - 2) - np.arange(bins - 4)), 0, bins - 5)
-    nearby = scipy.ndimage.maximum_filter1d(np.abs(medians), 3)
-    excess = np.abs(medians) - nearby[:, mirror.astype(int)]
-    visible = _VISIBLE * np.percentile(np.abs(sinograms), 99)
-    # An edge of the object can rest at one bin for most of a short arc, but not for all of it.
-    quarters = np.array_split(bends[:, np.argsort(scan.angles)], 4, axis=1)
-    lasts = np.all(
-        [np.median(each, axis=1) * medians > medians**2 / 3 for each in quarters], axis=0
-    )
-    return bool(np.any(lasts & (excess > np.maximum(_STANDARD_ERRORS * errors, visible))))
+    errors = find_faults(scan.sinogram, scan.angles, scan.center).estimate
+    return bool(np.abs(errors).max() > _VISIBLE * np.percentile(np.abs(scan.sinogram), 99))
 
 
-def stripes(sinogram: np.ndarray, view_axis: int = -2, window: int = _WINDOW) -> np.ndarray:
-    """How far each bin's mean lies from its neighbours' median."""
-    means = sinogram.mean(axis=view_axis)
-    along_bins = (*[1] * (means.ndim - 1), window)
-    return means - scipy.ndimage.median_filter(means, along_bins, mode="nearest")
-
-
-def without_stripes(sinogram: np.ndarray) -> np.ndarray:
+def without_shared_detail(sinogram: np.ndarray) -> np.ndarray:
     """The readings less all fine detail that every view shares, for judging their noise."""
     means = sinogram.mean(axis=-2, keepdims=True)
     return sinogram - means + scipy.ndimage.uniform_filter1d(means, _WINDOW, mode="nearest")
-
-
-def _is_symmetric(stripes: np.ndarray, center: float) -> np.ndarray:
-    """Which bins lie near stripes that the other side of the axis repeats."""
-    bins = np.arange(stripes.shape[-1])
-    mirrored = np.apply_along_axis(
-        lambda row: np.interp(2 * center - bins, bins, row, left=0, right=0), -1, stripes
-    )
-    same, other = (
-        scipy.ndimage.uniform_filter1d((stripes + sign * mirrored) ** 2, _WINDOW)
-        for sign in (1, -1)
-    )
-    # Errors in every bin are symmetric here and there by chance, but no larger there than usual.
-    usual = np.median(same, axis=-1, keepdims=True)
-    stands_out = same > _SYMMETRY**2 * (other + _SYMMETRY * usual)
-    return scipy.ndimage.maximum_filter1d(stands_out, _WINDOW)

@@ -9,18 +9,20 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxsplit.ct.reconstruct import choices, devices, saved
+from jaxsplit.ct.reconstruct import choices, devices, migration
+from jaxsplit.ct.reconstruct.checkpoints import Checkpointer, continued, header
 from jaxsplit.ct.reconstruct.destination import Destination
 from jaxsplit.ct.reconstruct.job import Job
 from jaxsplit.ct.reconstruct.misfit import doubt
-from jaxsplit.ct.reconstruct.plan import Plan
 from jaxsplit.ct.reconstruct.progress import Progress, StatusLine
 from jaxsplit.ct.reconstruct.settings import Settings
+from jaxsplit.ct.reconstruct.setup import set_up
 from jaxsplit.ct.reconstruct.source import open_source
 from jaxsplit.ct.scans.scan import Scan
 
 PathLike = str | os.PathLike[str]
 
+# In seconds: little to lose, and long beside the time that saving a volume takes.
 CHECKPOINT_EVERY = 30.0
 
 
@@ -40,6 +42,7 @@ class Reconstruction:
         shown: The index in the image of a slice near the middle.
         scan: The readings behind that slice (all, for a cone), with the image's grid and unit.
         curve: That slice's convergence, as rows of (steps, error).
+        shifts: With `align`, the (rows, bins) by which each view's shadow had moved; or None.
     """
 
     image: np.ndarray = dataclasses.field(repr=False)
@@ -52,6 +55,7 @@ class Reconstruction:
     shown: int = dataclasses.field(repr=False)
     scan: Scan = dataclasses.field(repr=False)
     curve: np.ndarray = dataclasses.field(repr=False)
+    shifts: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -84,22 +88,25 @@ def reconstruct(
             axis and grid.
         weight: Of total variation: by default from the noise. "auto" takes the one that best
             predicts held-out views.
-        prior: An earlier image or volume like the result, as an array or a path.
-        output: A `.npy`, `.tif` or `.png` file to write. The slices then need not fit in memory.
+        prior: An earlier image or volume like the result, as an array or a path; or a DICOM
+            file or folder, which is resampled.
+        output: A `.npy`, `.tif`, `.png` or `.dcm` to write. The slices then need not fit in memory.
         checkpoint: A file in which to save the run, and from which to go on if it exists.
         checkpoint_every: The seconds between saves, by default 30.
         progress: True for a line on stderr, or a function to call with each `Progress`.
 
     Keyword Args:
         prior_weight: By default the same as `weight`.
+        water: The attenuation of water per mm. DICOM is then in Hounsfield units.
         tv: "isotropic" or "anisotropic".
         bounds: (low, high) on the attenuation, each a number or None. By default (0, None).
         couple: Couple the slices by 3-D total variation.
+        align: Fit each view's shift with the image, and move a prior rigidly onto the scan.
         margin: Pixels to solve for on each side of the image, and then cut off.
         end_margin: Likewise, slices at each end of a cone's volume.
         rings: Whether to fit an offset for each detector pixel. By default, if the data show some.
         weighting: Whether to trust readings of few counts less. By default, if counts are known.
-        settle: Stop when, at its present pace, as many steps again would change the image by
+        settle: Stop when, at its present rate, as many steps again would change the image by
             less than this share. By default 0.01.
         tol: Stop at this optimality residual instead.
         max_steps: For each slice: by default 1000, or 2000 on a limited arc.
@@ -123,24 +130,26 @@ def reconstruct(
     if checkpoint_every is not None and checkpoint is None:
         raise ValueError("`checkpoint_every=` needs `checkpoint=`.")
     destination = Destination(
-        output, checkpoint, [scan, prior, settings.angles, settings.flat, settings.dark]
+        output,
+        checkpoint,
+        [scan, prior, settings.angles, settings.flat, settings.dark, settings.vectors],
     )
     every = CHECKPOINT_EVERY if checkpoint_every is None else checkpoint_every
     with contextlib.ExitStack() as files, _listener(progress) as report:
-        before = saved.header(destination.checkpoint)
-        continued = saved.continued(settings, before)
-        earlier = saved.geometry_of_0_1(before)
-        source = open_source(scan, continued, files, earlier)
-        plan = Plan(source, continued, files)
-        plan.is_weight_searched, plan.is_from_0_1 = settings.weight == "auto", bool(earlier)
-        slices = destination.slices(plan.grid.shape)
-        plan.survey()
-        plan.weigh(report)
-        job = Job(plan, slices, destination.checkpoint, every)
+        saved = header(destination.checkpoint)
+        filled = continued(settings, saved)
+        source = open_source(scan, filled, files, migration.reader(saved))
+        revision = saved.notes["revision"] if saved else migration.REVISION
+        known = saved and saved.notes.get("alignment"), migration.starved(revision)
+        setup = set_up(source, filled, destination, files, report, *known)
+        notes = {"is_weight_searched": settings.weight == "auto", "revision": revision}
+        notes |= {"alignment": list(setup.alignment)} if setup.alignment else {}
+        path, slices = destination.checkpoint, destination.slices(setup.grid.shape)
+        job = Job(setup, slices, Checkpointer(path, setup, every, notes) if path else None)
         if (steps := job.resume()) is not None:
             done = f"{job.tally.slices} slices done, " if job.tally.slices else ""
-            plan.remarks.append(f"Going on from {checkpoint}: {done}step {steps}.")
-        report(Progress(plan.settings, tuple(plan.remarks), len(plan.own), job.tally.slices))
+            setup.remarks.append(f"Going on from {checkpoint}: {done}step {steps}.")
+        report(Progress(setup.settings, tuple(setup.remarks), len(setup.own), job.tally.slices))
         has_finished_slices = devices.gather(job.tally.slices).any()
         try:
             if devices.is_leader() and not has_finished_slices:
@@ -168,28 +177,29 @@ def _listener(progress: Any) -> Iterator[Callable[[Progress], object]]:
 
 def _conclude(job: Job, destination: Destination) -> Reconstruction:
     """Gather what the processes know, and write the output."""
-    plan, tally, settings = job.plan, job.tally, job.plan.settings
+    setup, tally, settings = job.setup, job.tally, job.setup.settings
     figures = np.array([tally.unconverged, tally.steps, tally.residual, job.needs_slices], "f4")
     unconverged, steps, errors, needs_slices = devices.gather(figures).T
     misfits = devices.gather(np.sqrt(tally.misfit).astype(np.float32)).astype(float)
     # The misfit of a run that was cut short says nothing about the geometry.
     is_cut_short = unconverged.any() and steps.max() < choices.MAX_STEPS
     warning = None if is_cut_short else doubt(*np.linalg.norm(misfits, axis=0))
-    scan = plan.scan(range(plan.shown, plan.shown + 1))
+    scan = setup.scan(range(setup.shown, setup.shown + 1))
     image: Any = None
     if devices.is_leader():
-        image = destination.write(job.output, scan, keep_slices=needs_slices.any())
+        image = destination.write(job.output, setup.grid, settings.water, needs_slices.any())
     return Reconstruction(
         image,
         settings,
         int(unconverged.sum()),
         int(steps.max()),
         float(errors.max()),
-        (*plan.remarks, *filter(None, [warning])),
+        (*setup.remarks, *filter(None, [warning])),
         warning,
-        plan.shown,
+        setup.shown,
         scan,
         np.array(tally.curve),
+        np.array(setup.alignment.shifts) if setup.alignment else None,
     )
 
 
@@ -199,7 +209,7 @@ def _salvage(job: Job, destination: Destination, error: BaseException) -> None:
     has_iterate = isinstance(error, KeyboardInterrupt) and job.steps > 0
     if has_iterate:
         job.store()
-        if is_alone or not job.plan.model.is_volume:
+        if is_alone or not job.setup.model.is_volume:
             job.save()
     if not (devices.is_leader() and kept and kept.is_file()):
         return

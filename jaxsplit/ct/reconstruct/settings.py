@@ -23,7 +23,9 @@ class Settings(ScanOptions):
     bounds: tuple[float | None, float | None] = (0.0, None)
     prior: Any = None
     prior_weight: float | None = None
+    water: float | None = None
     couple: bool = False
+    align: bool = False
     margin: int | None = None
     end_margin: int | None = None
     rings: bool | None = None
@@ -36,11 +38,13 @@ class Settings(ScanOptions):
         super().__post_init__()
         for name in ("weight", "prior_weight", "settle", "tol"):
             value = getattr(self, name)
-            if value is not None and not (name == "weight" and _is_auto(value)):
+            if value is not None and not (name == "weight" and str(value) == "auto"):
                 vars(self)[name] = _at_least_zero(value, name)
         for name, least in (("margin", 0), ("end_margin", 0), ("max_steps", 1)):
             if getattr(self, name) is not None:
                 vars(self)[name] = checks.count(getattr(self, name), f"`{name}=`", least=least)
+        if self.water is not None and not _at_least_zero(self.water, "water"):
+            raise ValueError("`water=` is the attenuation of water per mm, which is above 0.")
         if self.tv not in ("isotropic", "anisotropic"):
             raise ValueError(f"`tv=` is 'isotropic' or 'anisotropic', but got {self.tv!r}.")
         if self.prior_weight is not None and self.prior is None:
@@ -60,10 +64,6 @@ class Settings(ScanOptions):
         shown = {name: value for name, value in vars(self).items() if value is not None}
         parts = (f"{name}={brief(value)}" for name, value in shown.items())
         return f"Settings({', '.join(parts)})"
-
-
-def _is_auto(weight: Any) -> bool:
-    return isinstance(weight, str) and weight == "auto"
 
 
 def _at_least_zero(value: Any, name: str) -> float:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -14,8 +15,9 @@ from jaxsplit.ct.scans.grid import CONE_FIELDS
 from jaxsplit.ct.scans.memory import memory_limit
 from jaxsplit.ct.scans.options import ScanOptions
 from jaxsplit.ct.scans.reader import ScanReader
+from jaxsplit.ct.scans.resampling import Row, between, shifted
 from jaxsplit.ct.scans.scan import Scan
-from jaxsplit.ct.scans.views import spread_views, views_within
+from jaxsplit.ct.scans.views import chosen_slices, spread_views, views_within
 
 # The options that still apply once a file has been read.
 _AFTER_READING = ("views", "keep_arc", "slices", "center", "size", "pixel_size", "max_memory")
@@ -34,22 +36,30 @@ class LoadedScan:
                 and getattr(options, field.name) is not field.default
             ):
                 raise ValueError(f"`{field.name}=` is for reading a file; give it to `load_scan`.")
-        self._cone_scan = scan if scan.cone else None
+        self._cone_scan, vectors = scan if scan.cone else None, scan.vectors
+        if vectors is not None and (options.slices is not None or options.center is not None):
+            raise ValueError("The scan has vectors, so give `slices=` or `center=` to `load_scan`.")
         scan = scan.as_fans()
         if scan.valid.shape != scan.sinogram.shape or scan.sinogram.shape[-2] != len(scan.angles):
             raise ValueError(
                 f"The scan's sinogram has shape {scan.sinogram.shape}, which does not fit its "
                 f"{len(scan.angles)} angles or its `valid` of shape {scan.valid.shape}."
             )
-        scan = _regridded(with_views(scan, _chosen_views(scan, options)), options)
-        self.slices = _chosen_slices(scan, options.slices)
+        views = _chosen_views(scan, options)
+        scan = _regridded(with_views(scan, views), options)
+        self.vectors = None if vectors is None else vectors[views]
+        self.slices = chosen_slices(math.prod(scan.sinogram.shape[:-2]), options.slices)
         self._scan = dataclasses.replace(scan, slice_spacing=scan.slice_spacing * self.slices.step)
+        middle = self.slices[0] + self.slices[-1] - math.prod(scan.sinogram.shape[:-2]) + 1
+        self.rise = middle / 2 * scan.slice_spacing
         self.angles, self.shape = scan.angles, (len(self.slices), *scan.sinogram.shape[-2:])
         self.max_memory = memory_limit(options.max_memory)
         self.inferred: dict[str, Any] = {}
         self.notes: list[str] = []
-        self.cone = self._cone_scan is not None and len(self.slices) > 1
-        other = (*_READINGS, "angles", "notes", *(() if self.cone else CONE_FIELDS))
+        self.unexplained: dict[str, np.ndarray] = {}
+        self.rows_adjoin = self.slices.step == 1
+        self.cone = vectors is not None or (self._cone_scan is not None and len(self.slices) > 1)
+        other = (*_READINGS, "angles", "notes", "vectors", *(() if self.cone else CONE_FIELDS))
         fields = vars(self.read_all()).items()
         self.geometry = {name: value for name, value in fields if name not in other}
 
@@ -57,6 +67,25 @@ class LoadedScan:
 
     def calibrate(self) -> None:
         """Nothing is left open in a `Scan`."""
+
+    def move(self, shifts: np.ndarray, axis: float) -> None:
+        """Move the views back by these (rows, bins), and the axis on by so many bins."""
+        scan, (rises, slides) = self._scan, shifts.T[..., None]
+        if self.vectors is not None:
+            slides, axis = slides + axis, 0
+        stacks = _with_readings(scan, lambda array: array.reshape(-1, *self.shape[1:]))
+        counts = [None] * len(stacks.valid) if stacks.counts is None else stacks.counts
+        rows = [shifted(row, slides) for row in map(Row, stacks.sinogram, stacks.valid, counts)]
+        window, reach = dict(enumerate(rows)), math.ceil(np.abs(rises).max())
+        for n in window:
+            near = {k: window[k] for k in range(n - reach, n + reach + 1) if k in window}
+            rows[n] = between(near, np.clip(n + rises, 0, len(rows) - 1))
+        arrays: dict[str, Any] = {
+            name: None if parts[0] is None else np.reshape(parts, scan.sinogram.shape)
+            for name, parts in zip(_READINGS, zip(*rows, strict=True), strict=True)
+        }
+        self.geometry["center"] = scan.center + axis
+        self._scan = dataclasses.replace(scan, center=scan.center + axis, **arrays)
 
     def read(self, slices: range) -> Scan:
         """Some slices, all at once."""
@@ -74,7 +103,8 @@ class LoadedScan:
         assert cone.height and cone.row_spacing and cone.center_row is not None
         share = len(rows) * rows.step / cone.sinogram.shape[1]
         return dataclasses.replace(
-            _with_readings(fans, lambda array: array.swapaxes(0, 1)),
+            _with_readings(fans, lambda array: array.reshape(self.shape).swapaxes(0, 1)),
+            vectors=self.vectors,
             slice_spacing=fans.pixel_size,
             row_spacing=cone.row_spacing * rows.step,
             center_row=(cone.center_row - rows.start) / rows.step,
@@ -86,13 +116,13 @@ Source = ScanReader | LoadedScan
 
 
 def open_source(
-    scan: Any, settings: Settings, files: contextlib.ExitStack, earlier: dict[str, Any] | None
+    scan: Any, settings: Settings, files: contextlib.ExitStack, reader: Callable[..., ScanReader]
 ) -> Source:
-    """The source for a `Scan` or a path. `earlier` is as for `ScanReader`."""
+    """The source for a `Scan` or a path, which `reader` opens."""
     if isinstance(scan, Scan):
         return LoadedScan(scan, settings)
     if isinstance(scan, str | os.PathLike):
-        return ScanReader(Path(scan), settings, files, earlier)
+        return reader(Path(scan), settings, files)
     raise TypeError(
         f"reconstruct takes a Scan or a file's path, but got {type(scan).__name__}. For an array "
         "and a projector, solve `piccs`; or save the array, and give its path with `angles=`."
@@ -110,17 +140,6 @@ def _with_readings(scan: Scan, change: Callable[[np.ndarray], np.ndarray], **mor
         name: change(array) for name, array in arrays.items() if array is not None
     }
     return dataclasses.replace(scan, **parts, **more)
-
-
-def _chosen_slices(scan: Scan, choice: int | slice | None) -> range:
-    every = range(1 if scan.sinogram.ndim == 2 else len(scan.sinogram))
-    if choice is None or isinstance(choice, slice):
-        chosen = every[choice or slice(None)]
-    else:
-        chosen = every[choice:][: -len(every) <= choice]
-    if not chosen or chosen.step < 0:
-        raise ValueError(f"`slices=` must choose, in rising order, among slices 0 to {every[-1]}.")
-    return chosen
 
 
 def _chosen_views(scan: Scan, options: ScanOptions) -> np.ndarray | slice:

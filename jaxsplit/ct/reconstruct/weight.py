@@ -12,11 +12,20 @@ from jaxsplit.ct.scans.scan import Scan
 from jaxsplit.ct.scans.shadow import roughness
 from jaxsplit.solution import State
 
-FOLD, _RATIO, _LONGEST_PATH = 5, 2.5, 9
+# One view in this many is held out, as in five-fold cross-validation.
+FOLD = 5
+# From one trial weight to the next. The error is flat enough for a parabola through three.
+_RATIO = 2.5
+# So many trials reach over a thousand times the default, in either direction.
+_MOST_TRIALS = 9
 
 
-def default_weight(scan: Scan) -> float:
-    """σ·√views, the pull of the noise σ on a pixel, times a factor that grows with the object."""
+def default_weight(scan: Scan, share: float = 1.0) -> float:
+    """σ·√views, the back-projection of the noise σ, times a factor that grows with the object.
+
+    Args:
+        share: That of the views which see a voxel.
+    """
     views, bins = scan.sinogram.shape[-2:]
     sinogram = scan.sinogram.reshape(-1, bins).astype(np.float64)
     size, valid = np.abs(sinogram), scan.valid.reshape(-1, bins)
@@ -34,7 +43,7 @@ def default_weight(scan: Scan) -> float:
     noise = max(min(inside, 2 * air), beyond_edges, inside / 4, attenuation / 10)
     # Fitted to the weights of least error on phantoms of 96² and 384² pixels.
     factor = min((width / 190) ** (2 / 3), 3.0)
-    return _rounded(factor * noise * math.sqrt(views))
+    return _rounded(factor * noise * math.sqrt(share * views))
 
 
 def held_out_weight(
@@ -56,7 +65,7 @@ def held_out_weight(
     states: dict[int, Any] = {}
     # Walk downhill from the default until the best weight has a worse one on either side.
     best, following = 0, 0
-    while len(errors) < _LONGEST_PATH:
+    while len(errors) < _MOST_TRIALS:
         image, state = fit(start * _RATIO**following, states.get(best))
         misfit = np.asarray(_project(A, image)) - unseen.sinogram
         errors[following] = float(np.mean(misfit[unseen.valid].astype(np.float64) ** 2))

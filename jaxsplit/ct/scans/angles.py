@@ -12,8 +12,10 @@ from jaxsplit.ct.scans.findings import Findings
 from jaxsplit.ct.scans.options import ScanOptions
 from jaxsplit.ct.scans.views import to_radians
 
-# An arc outside these bounds, in radians, is more likely to be in the wrong unit than to be meant.
-_LEAST_ARC, _LARGEST_ARC = 0.125, 50
+# In radians. A shorter arc is more likely a full turn in radians that was read as degrees.
+_LEAST_ARC = 0.125
+# A longer one, of over eight turns, is more likely degrees that were read as radians.
+_LARGEST_ARC = 50
 # Angles this close are one position of the stage, as read twice or rounded in a file's name.
 _SAME = math.radians(0.1)
 

@@ -4,13 +4,15 @@ import numpy as np
 import scipy
 
 from jaxsplit.ct.projection.geometry import angular_cells
+from jaxsplit.ct.scans.shadow import roughness
 from jaxsplit.ct.scans.stripes import is_striped, without_stripes
 
 # Enough views for a precise fit, and few enough for a quick search.
 _VIEWS = 64
-# Paired rays match if their mismatch is below the first. Interpolation alone can make a
-# difference as large as the second.
-_MATCHED, _RESOLVED = 0.2, 1e-4
+# Paired rays match below this mismatch, which is about 1 for unrelated ones.
+_MATCHED = 0.2
+# Interpolation alone can change a mismatch by this much.
+_RESOLVED = 1e-4
 # Two methods that differ by no more than this, in bins, agree.
 _SAME_CENTER = 0.5
 
@@ -40,6 +42,7 @@ def find_center(sinogram: np.ndarray, angles: np.ndarray, fan_step: float = 0.0)
         found = _from_turning_part(sinogram, angles, fan_step)
         sinogram = without_stripes(sinogram)
     found = found or _from_sinogram(sinogram, angles, fan_step, striped)
+    found = found or from_mean_view(sinogram, angles)
     if found is None:
         return None
     center, error = found
@@ -54,6 +57,15 @@ def _from_turning_part(
     if len(wedges):
         return None
     return _Mirror(sinogram - np.average(sinogram, 0, cells), angles, fan_step).best()
+
+
+def from_mean_view(sinogram: np.ndarray, angles: np.ndarray) -> tuple[float, float] | None:
+    """The mean view of a full turn is symmetric about the axis, and has less noise than any."""
+    cells, wedges = angular_cells(angles, 2 * np.pi)
+    mean = np.average(sinogram, 0, cells)
+    if len(wedges) or mean.std() < 5 * roughness(mean[None]):  # Noise matches itself somewhere.
+        return None
+    return _Mirror(np.tile(mean, (4, 1)), np.arange(4) * np.pi / 2, 0).best()
 
 
 def _from_sinogram(
@@ -87,10 +99,7 @@ def center_drift(rows: np.ndarray, centers: np.ndarray) -> float | None:
     """The bins by which the axis moves from row to row, if its centers lie on a line."""
     if len(rows) < 4:
         return None
-    # Theil and Sen's line. SciPy has it in `stats`, which takes half a second to load.
-    first, second = np.triu_indices(len(rows), 1)
-    slope = np.median((centers[second] - centers[first]) / (rows[second] - rows[first]))
-    intercept = np.median(centers - slope * rows)
+    slope, intercept, *_ = scipy.stats.theilslopes(centers, rows, method="joint")
     misses = np.abs(centers - intercept - slope * rows)
     return float(slope) if np.percentile(misses, 75) <= 0.1 * abs(slope) * np.ptp(rows) else None
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jaxsplit.ct.scans import motion
 from jaxsplit.ct.scans.axis import center_drift, find_center
 from jaxsplit.ct.scans.correction import open_beam_level
 from jaxsplit.ct.scans.detector import Detector
@@ -13,10 +14,14 @@ from jaxsplit.ct.scans.files.recording import Frames
 from jaxsplit.ct.scans.findings import Findings
 from jaxsplit.ct.scans.shadow import air_levels, has_drift
 
-# The rows through which a line is fitted, and the least drift of the axis along them, in bins,
-# that is worth resampling the projections for.
-_TILT_ROWS, _LEAST_DRIFT = 7, 1.0
+# The axis is found in this many rows: enough for a robust line, and quick to read.
+_TILT_ROWS = 7
+# A smaller drift of the axis along the rows, in bins, is not worth resampling the projections.
+_LEAST_DRIFT = 1.0
+# Each further fit leaves a small part of the tilt before it.
 _REFITS = 3
+# So many whole views tell which way the sample moves along the axis.
+_MOTION_VIEWS = 128
 
 
 @dataclasses.dataclass
@@ -33,15 +38,16 @@ class Calibration:
         return [row.sinogram for row in self.detector.rows(rows, self.views)]
 
     def settle_fields(self, log: bool | None) -> None:
-        """Leave out mislabelled frames, and estimate an open beam if intensities lack one."""
+        """Estimate an open beam if intensities lack one."""
         detector = self.detector
         if log is False:
             detector.flat = detector.dark = None
         elif detector.flat is None:
             self._estimate_flat(log)
-        if not detector.screens:
-            return
-        bright = detector.flat
+
+    def screen_fields(self) -> None:
+        """Leave out the field frames that are not what they are labelled."""
+        detector, bright = self.detector, self.detector.flat
         if isinstance(detector.flat, Frames):
             frames = detector.pixels(detector.flat, self.samples)
             kept = true_flats(frames)
@@ -89,8 +95,8 @@ class Calibration:
             drift = center_drift(np.array(rows)[known], each[known])
             if drift is None or abs(drift) * (slices[-1] - slices[0]) < least:
                 break
-            lean = math.atan(drift * detector.binning[1] / detector.aspect)
-            detector.tilt = math.radians(round(math.degrees(detector.tilt + lean), 3))
+            change = math.atan(drift * detector.binning[1] / detector.aspect)
+            detector.tilt = math.radians(round(math.degrees(detector.tilt + change), 3))
         if detector.tilt:
             self.findings.note(
                 f"The rotation axis leans by {math.degrees(detector.tilt):g}°, so the projections "
@@ -104,6 +110,20 @@ class Calibration:
                 "no tilt explains it. Check `center=` on a few `slices=`."
             )
         return bool(detector.tilt)
+
+    def direction(self, move: np.ndarray, slices: range) -> np.ndarray:
+        """The signs with which a move shifts the shadow along (rows, bins), or zeros.
+
+        Args:
+            move: For each view of the file, in the widths of its pixels.
+        """
+        detector = self.detector
+        columns = np.mean(self.sinograms(self.samples), axis=0)
+        if sign := motion.across(move[self.views] / detector.binning[1], columns):
+            return np.array([0, sign])
+        views = self.views[:: -(-len(self.views) // _MOTION_VIEWS)]
+        rows = np.stack([row.sinogram.mean(axis=1) for row in detector.rows(slices, views)], axis=1)
+        return np.array([motion.along(move[views] / (detector.aspect * slices.step), rows), 0])
 
     def _only(self, field: Frames, kept: np.ndarray, name: str, reason: str) -> Frames:
         if kept.all() or not kept.any():

@@ -1,6 +1,6 @@
 """From detector readings to line integrals, with the unusable readings marked."""
 
-import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy
@@ -10,13 +10,17 @@ from jaxsplit.ct.scans.shadow import air_levels, roughness
 # Enough views to tell how a bin behaves.
 _JUDGED_VIEWS = 256
 
+Screen = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From a slice's readings and line integrals to a mask of those that are faulty."""
+
 
 def line_integrals(
     readings: np.ndarray,
     flat: np.ndarray | None,
     dark: np.ndarray | None,
-    air: bool = False,
-    screens: bool = True,
+    exposures: np.ndarray | float,
+    air: bool,
+    screens: tuple[Screen, ...],
 ) -> tuple[np.ndarray, np.ndarray]:
     """−log((readings − dark) / (flat − dark)), or the readings themselves without a flat field.
 
@@ -24,8 +28,9 @@ def line_integrals(
         readings: One slice, as (views, bins).
         flat: The open beam in each bin.
         dark: The level without a beam in each bin.
+        exposures: That of each view over the flat field's, as a column.
         air: Subtract from each view what it reads in the air, if there is air on both sides.
-        screens: Leave out erratic bins too.
+        screens: The tests for faulty readings, of which each sees the others' mended.
 
     Returns:
         The float32 sinogram, and which of its entries are valid. The others are interpolated
@@ -35,13 +40,13 @@ def line_integrals(
         values = readings
         if flat is not None:
             beam = flat if dark is None else flat - dark
-            values = -np.log((readings if dark is None else readings - dark) / beam)
+            values = -np.log((readings if dark is None else readings - dark) / (exposures * beam))
             values[:, ~_lit(np.nan_to_num(beam))] = np.nan
         sinogram = values.astype(np.float32)
     valid = np.isfinite(sinogram)
     _fill(sinogram, valid)
-    for find in (functools.partial(_stuck_bins, readings), _blank_views, _erratic_bins, _zingers):
-        if (screens or find is not _erratic_bins) and (faulty := find(sinogram)).any():
+    for screen in screens:
+        if (faulty := screen(readings, sinogram)).any():
             valid &= ~faulty
             _fill(sinogram, valid)
     if air and (levels := air_levels(sinogram)) is not None:
@@ -88,7 +93,7 @@ def _fill(sinogram: np.ndarray, valid: np.ndarray) -> None:
         sinogram[view] = sinogram[seen[np.abs(seen - view).argmin()]] if seen.size else 0
 
 
-def _blank_views(sinogram: np.ndarray) -> np.ndarray:
+def _blank_views(_: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
     """Lone views whose total is far from the others': lost frames, or a closed shutter."""
     totals = sinogram.sum(axis=1, keepdims=True, dtype=np.float64)
     if len(totals) < 8:
@@ -96,18 +101,28 @@ def _blank_views(sinogram: np.ndarray) -> np.ndarray:
     usual = np.median(totals)
     nearby = scipy.ndimage.median_filter(totals, (5, 1), mode="mirror")
     limit = max(0.75 * abs(usual), 10 * np.median(np.abs(totals - usual)))
-    return np.minimum(np.abs(totals - usual), np.abs(totals - nearby)) > limit
+    is_far = np.minimum(np.abs(totals - usual), np.abs(totals - nearby)) > limit
+    # A shutter darkens the whole view, unlike an object that passes through an empty row.
+    levels = np.percentile(sinogram, 25, axis=1, keepdims=True)
+    is_dark = (levels - np.median(levels)) * sinogram.shape[1] > (totals - usual) / 2
+    return is_far & ((totals < usual) | is_dark)
 
 
-def _zingers(sinogram: np.ndarray) -> np.ndarray:
+def _zingers(_: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
     """Single readings far brighter than all around them, as when a stray photon hits the sensor."""
     around = np.array([[0, 0, 1, 0, 0], [1, 1, 0, 1, 1], [0, 0, 1, 0, 0]], bool)
     dips = scipy.ndimage.minimum_filter(sinogram, footprint=around, mode="mirror") - sinogram
     height = np.abs(sinogram).max()
     deep = dips > 0.2 * height
+    # An end bin may be the air beside an edge, unless it is brighter than the open beam.
+    deep[:, [0, -1]] &= sinogram[:, [0, -1]] < -0.1 * height
     if not deep.any():
         return deep
-    return deep & (dips > 6 * roughness(sinogram, sinogram > np.median(sinogram)))
+    noise = roughness(sinogram, sinogram > np.median(sinogram))
+    # A gap that is seen edge-on is as bright, but there the bins beside it change too.
+    changes = np.abs(scipy.ndimage.correlate1d(sinogram, [-0.5, 1, -0.5], axis=0, mode="mirror"))
+    beside = scipy.ndimage.maximum_filter(changes, footprint=around[1:2], mode="mirror")
+    return deep & (dips > 6 * noise) & (dips > 4 * (beside - 2 * noise))
 
 
 def _stuck_bins(readings: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
@@ -117,13 +132,14 @@ def _stuck_bins(readings: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
         return np.zeros_like(stuck)
     around = scipy.ndimage.median_filter(sinogram, (1, 7), mode="mirror")
     is_far = np.abs(sinogram - around).mean(axis=0) > 0.1 * np.ptp(around)
+    is_far[[0, -1]] &= sinogram[0, [0, -1]] != 0  # That is air without noise.
     # The edge of a centred object without noise is as constant, but so is the air beyond it.
     runs, _ = scipy.ndimage.label(stuck)
     is_narrow = np.bincount(runs)[runs] <= 3
-    return stuck & is_far & is_narrow & (np.ptp(around, axis=0) > 0)
+    return stuck & is_far & is_narrow & (np.mean(np.diff(around, axis=0) != 0, axis=0) > 0.5)
 
 
-def _erratic_bins(sinogram: np.ndarray) -> np.ndarray:
+def erratic_bins(_: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
     """Lone bins whose error changes from view to view, so that no offset can mend them.
 
     Such an error enters the second difference at its own bin, half as much at the next, and no
@@ -150,3 +166,6 @@ def _erratic_bins(sinogram: np.ndarray) -> np.ndarray:
         & (own > 0.5 * np.abs(steady[2:-2]))
     )
     return erratic
+
+
+SCREENS: tuple[Screen, ...] = (_stuck_bins, _blank_views, erratic_bins, _zingers)

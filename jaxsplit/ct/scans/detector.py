@@ -3,24 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxsplit.ct.scans.correction import line_integrals
+from jaxsplit.ct.scans.correction import Screen, line_integrals
 from jaxsplit.ct.scans.fields import Field, mean_field
 from jaxsplit.ct.scans.files.recording import Frames
+from jaxsplit.ct.scans.resampling import Row, between, shifted
 
 # Rows are read a few at a time, because a file of projections is decoded whole for each read.
-_SLAB_ROWS, _SLAB_READINGS = 16, 2**23
-
-
-class Row(NamedTuple):
-    """One slice of a `Scan`, in arrays of shape (views, bins)."""
-
-    sinogram: np.ndarray
-    valid: np.ndarray
-    counts: np.ndarray | None
+_SLAB_ROWS = 16
+# Fewer are, if they would take more than 64 MB in float64.
+_SLAB_READINGS = 2**23
 
 
 @dataclasses.dataclass
@@ -33,7 +28,9 @@ class Detector:
         aspect: The height of a pixel over its width, before binning.
         air: Whether each view's level in the air is subtracted.
         tilt: The angle by which the rotation axis leans towards higher bins in higher rows.
-        screens: Whether erratic bins and mislabelled field frames are left out.
+        screens: The tests by which faulty readings are left out.
+        exposures: That of each view over the flat field's, if they differ.
+        shifts: For each view, the (rows, bins) of the file by which its shadow is moved back.
     """
 
     data: Frames
@@ -44,7 +41,9 @@ class Detector:
     aspect: float
     air: bool
     tilt: float
-    screens: bool = True
+    screens: tuple[Screen, ...]
+    exposures: np.ndarray | None = None
+    shifts: np.ndarray | None = None
 
     @property
     def bins(self) -> int:
@@ -66,7 +65,7 @@ class Detector:
     def working_bytes(self, rows: int, views: int) -> int:
         """About what reading takes, besides the rows that are kept."""
         raw = 2 * self._slab(rows, views) * math.prod(self.binning)
-        window = 2 * math.ceil(np.ptp(self._climbs))
+        window = 2 * math.ceil(np.ptp(self._climbs) + np.ptp(self._moves(slice(None))[0]))
         return self.data.array.held + 8 * self.bins * views * (raw + window + 6)
 
     def pixels(self, frames: Frames, rows: range, views: np.ndarray | None = None) -> np.ndarray:
@@ -88,8 +87,9 @@ class Detector:
             return part.sum(axis=(1, 4), where=finite) / finite.sum(axis=(1, 4))
 
     def rows(self, rows: range, views: np.ndarray) -> Iterator[Row]:
-        """The line integrals of some rows, with the axis upright."""
-        return self._upright(rows, views) if self.tilt else self._as_recorded(rows, views)
+        """The line integrals of some rows, with the axis upright and at rest."""
+        is_moved = self.tilt or self.shifts is not None
+        return self._upright(rows, views) if is_moved else self._as_recorded(rows, views)
 
     def _slab(self, rows: int, views: int) -> int:
         readings = views * self.data.shape[2] * self.binning[0]
@@ -102,10 +102,11 @@ class Detector:
 
     def _as_recorded(self, rows: range, views: np.ndarray) -> Iterator[Row]:
         size = self._slab(len(rows), len(views))
+        times = 1.0 if self.exposures is None else self.exposures[views, None]
         for slab in (rows[start : start + size] for start in range(0, len(rows), size)):
             fields = self._mean(self.flat, slab), self._mean(self.dark, slab)
             for one, flat, dark in zip(self.pixels(self.data, slab, views), *fields, strict=True):
-                sinogram, valid = line_integrals(one, flat, dark, self.air, self.screens)
+                sinogram, valid = line_integrals(one, flat, dark, times, self.air, self.screens)
                 counts = None
                 if flat is not None:
                     above = np.where(valid, one if dark is None else one - dark, 0)
@@ -118,6 +119,11 @@ class Detector:
         across = (np.arange(self.bins) - (self.bins - 1) / 2) * self.binning[1]
         return -across * math.sin(2 * self.tilt) / (2 * self.aspect * self.binning[0])
 
+    def _moves(self, views: np.ndarray | slice) -> np.ndarray:
+        """The binned rows and bins by which some shadows have moved, as two columns."""
+        shifts = np.zeros((1, 2)) if self.shifts is None else self.shifts[views]
+        return (shifts / self.binning).T[..., None]
+
     def _upright(self, rows: range, views: np.ndarray) -> Iterator[Row]:
         """Turn the projections by two shears, of which the first needs one row at a time.
 
@@ -127,8 +133,14 @@ class Detector:
         depth, width = self.binning
         lattice = range(rows[0] % depth, self.data.shape[1] - depth + 1, depth)
         slope, middle = math.tan(self.tilt) * self.aspect / width, (self.data.shape[1] - 1) / 2
-        places = [np.clip(lattice.index(row) + self._climbs, 0, len(lattice) - 1) for row in rows]
-        spans = [range(math.floor(place.min()), math.ceil(place.max()) + 1) for place in places]
+        rises, slides = self._moves(views)
+        climbs = self._climbs + rises
+
+        def places(row: int, climbs: Any = climbs) -> np.ndarray:
+            return np.clip(lattice.index(row) + climbs, 0, len(lattice) - 1)
+
+        ends = (places(row, np.array([climbs.min(), climbs.max()])) for row in rows)
+        spans = [range(math.floor(low), math.ceil(high) + 1) for low, high in ends]
         needed = np.unique(np.concatenate(spans))
         runs = np.split(needed, np.flatnonzero(np.diff(needed) > 1) + 1)
         recorded = (
@@ -137,39 +149,9 @@ class Detector:
             for pair in enumerate(self._as_recorded(lattice[run[0] : run[-1] + 1], views), run[0])
         )
         window: dict[int, Row] = {}
-        for place, span in zip(places, spans, strict=True):
+        for place, span in zip(map(places, rows), spans, strict=True):
             window = {n: row for n, row in window.items() if n in span}
             while span[-1] not in window:
                 n, row = next(recorded)
-                window[n] = _shifted(row, slope * (self.middle_of(lattice[n]) - middle))
-            yield _between(window, place)
-
-
-def _shifted(row: Row, by: float) -> Row:
-    """What lies `by` bins further on, by Keys's cubic convolution, which hardly blurs."""
-    bins, t = row.sinogram.shape[1], by % 1
-    taps = [np.clip(np.arange(bins) + math.floor(by) + n, 0, bins - 1) for n in (-1, 0, 1, 2)]
-    weights = (
-        -t * (1 - t) ** 2 / 2,
-        1 + t**2 * (3 * t - 5) / 2,
-        t * (1 + 4 * t - 3 * t**2) / 2,
-        -(t**2) * (1 - t) / 2,
-    )
-    sinogram = np.sum([w * row.sinogram[:, n] for w, n in zip(weights, taps, strict=True)], axis=0)
-    nearest = taps[1 + round(t)]
-    valid = row.valid[:, nearest] & (np.abs(np.arange(bins) + by - (bins - 1) / 2) <= bins / 2)
-    return Row(sinogram, valid, None if row.counts is None else row.counts[:, nearest] * valid)
-
-
-def _between(window: dict[int, Row], place: np.ndarray) -> Row:
-    """Each bin from its own fractional row, by linear interpolation."""
-    model = next(iter(window.values()))
-    sinogram, valid = np.zeros_like(model.sinogram), np.zeros_like(model.valid)
-    counts = None if model.counts is None else np.zeros_like(model.counts)
-    for n, row in window.items():
-        near, nearest = np.abs(place - n) < 1, place.round() == n
-        sinogram[:, near] += (1 - np.abs(place[near] - n)) * row.sinogram[:, near]
-        valid[:, nearest] = row.valid[:, nearest]
-        if counts is not None and row.counts is not None:
-            counts[:, nearest] = row.counts[:, nearest]
-    return Row(sinogram, valid, counts)
+                window[n] = shifted(row, slope * (self.middle_of(lattice[n]) - middle) + slides)
+            yield between(window, place)

@@ -24,9 +24,12 @@ from jaxsplit.ct.scans.findings import Findings
 Field = Frames | float | None
 
 _KEYS = {"flat": FLAT, "dark": DARK}
-# How far a frame may be from the others, as shares of the open beam: a dark's level, a flat's
-# level, which also follows the source's current, and a flat's profile.
-_DARK_LEVEL, _FLAT_LEVEL, _FLAT_PROFILE = 0.01, 0.25, 0.03
+# A dark frame further than this share of the open beam from the others has seen some light.
+_DARK_LEVEL = 0.01
+# A flat's level follows the source's current, and so may be this far from the others'.
+_FLAT_LEVEL = 0.25
+# A flat whose profile is this far from the others' has something in the beam.
+_FLAT_PROFILE = 0.03
 # A frame is kept in any case within this many times the frames' median deviation.
 _SCATTER = 8
 

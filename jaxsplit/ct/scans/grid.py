@@ -17,8 +17,10 @@ def scan_geometry(
     detector: Detector,
     slices: range,
     seen: int | None = None,
+    is_volume: bool = False,
 ) -> dict[str, Any]:
-    """The geometric fields of a `Scan`. Those in `CONE_FIELDS` are there only for a cone.
+    """The geometric fields of a `Scan`. Those in `CONE_FIELDS` are there only for a cone,
+    or if it `is_volume` for another reason.
 
     By default a pixel is as wide as a bin is at the axis, and the image as the detector, or as
     the `seen` bins that an offset detector covers in a full turn.
@@ -53,11 +55,12 @@ def scan_geometry(
         "slice_spacing": row_spacing * shrink,
         "unit": known.get("unit", "unit" if has_lengths else "bin"),
     }
-    if known.get("cone") and len(slices) > 1:
+    if is_volume or (known.get("cone") and len(slices) > 1):
         level = known.get("center_row", (detector.data.shape[1] - 1) / 2)
         geometry["row_spacing"] = row_spacing
         geometry["center_row"] = (level - detector.middle_of(slices[0])) / slices.step
-        geometry["height"] = max(1, round(len(slices) * row_spacing * shrink / pixel_size))
+        height = max(1, round(len(slices) * row_spacing * shrink / pixel_size))
+        geometry["height"] = options.height or height
     return geometry
 
 
@@ -82,7 +85,7 @@ def _known(stated: dict[str, Any], options: ScanOptions, detector: Detector) -> 
         raise ScanError("`source_detector=` is measured from the source, so it is the longer one.")
     if options.curved and known.get("cone"):
         raise ScanError("a cone beam's detector is flat, so `curved=` needs `cone=False`.")
-    if options.center_row is not None and not known.get("cone"):
+    if options.center_row is not None and not (known.get("cone") or options.laminography):
         raise ScanError("`center_row=` describes a cone beam, so it needs `cone=`.")
     center, bins = known.get("center"), detector.data.shape[2]
     if center is not None and not -0.5 <= center <= bins - 0.5:

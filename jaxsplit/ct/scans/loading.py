@@ -6,11 +6,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxsplit.ct.scans.files.recording import ScanError
+from jaxsplit.ct.scans.files.recording import ScanError, reading
 from jaxsplit.ct.scans.memory import gigabytes
 from jaxsplit.ct.scans.options import ScanOptions
 from jaxsplit.ct.scans.reader import ScanReader
 from jaxsplit.ct.scans.scan import Scan
+from jaxsplit.ct.scans.series import refuse_motion
 from jaxsplit.ct.scans.shadow import overhang
 
 
@@ -39,6 +40,7 @@ def load_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         dark: The reading without a beam, likewise.
         log: Whether the readings are intensities, whose logarithm is to be taken.
         air: Whether to subtract from each view what it reads in the air beside the object.
+        motion: False takes the sample to be at rest, whatever shifts the file states.
         center: The fractional index of the bin that the rotation axis projects to.
         tilt: The angle by which the axis leans towards higher bins in higher rows. It is undone,
             and `center` then holds in the middle row. It is sought unless `center` is given.
@@ -49,6 +51,11 @@ def load_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         curved: The detector is an arc about the source.
         cone: Whether the rows see one cone of rays, or each its own fan.
         center_row: For a cone, the fractional index of the row that is level with the source.
+        pitch: For a helix, how far the sample travels along the axis in one turn.
+        laminography: The angle by which the axis leans towards the beam. It is positive if its
+            end at row 0 leans towards the source.
+        vectors: The whole geometry, as `VectorBeam` takes it: an array, or a text or `.npy` file.
+        height: The slices of a volume that is solved as a whole.
         size: The side of the image in pixels. Alone, it keeps the field of view.
         pixel_size: The side of a pixel. Alone, it keeps the field of view.
         unit: The name of the unit of these lengths.
@@ -80,6 +87,8 @@ def load_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
                 "or raise `max_memory=`."
             )
         reader.calibrate()
+        with reading(reader.path):
+            refuse_motion(reader.unexplained)
         if margin := overhang(reader.read(reader.samples)):
             size, pixel_size = reader.geometry["size"], reader.geometry["pixel_size"]
             reader.notes.append(

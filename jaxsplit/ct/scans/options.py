@@ -17,6 +17,16 @@ _POSITIVE = (
     "pixel_size",
     "max_memory",
 )
+_IN_VECTORS = (
+    *_POSITIVE[:4],
+    "angles",
+    "arc",
+    "center",
+    "center_row",
+    "tilt",
+    "pitch",
+    "laminography",
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,6 +47,7 @@ class ScanOptions:
     dark: str | os.PathLike[str] | float | None = None
     log: bool | None = None
     air: bool | None = None
+    motion: bool | None = None
     center: float | None = None
     tilt: float | None = None
     spacing: float | None = None
@@ -46,13 +57,17 @@ class ScanOptions:
     curved: bool = False
     cone: bool | None = None
     center_row: float | None = None
+    pitch: float | None = None
+    laminography: float | None = None
+    vectors: Any = None
+    height: int | None = None
     size: int | None = None
     pixel_size: float | None = None
     unit: str | None = None
     max_memory: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("views", "size", "bin"):
+        for name in ("views", "size", "height", "bin"):
             if getattr(self, name) is not None:
                 checks.count(getattr(self, name), f"`{name}=`")
         if not isinstance(self.slices, numbers.Integral | slice | None):
@@ -66,6 +81,13 @@ class ScanOptions:
             raise ScanError("`tilt=` must be less than 45°; an axis along the rows is a `layout=`.")
         if self.center_row is not None and not math.isfinite(self.center_row):
             raise ScanError("`center_row=` must be finite.")
+        if self.pitch is not None and not math.isfinite(self.pitch):
+            raise ScanError("`pitch=` must be finite.")
+        if self.laminography is not None and not abs(self.laminography) < math.pi / 2:
+            raise ScanError("`laminography=` is the axis's lean, and must be less than 90°.")
+        for name in _IN_VECTORS:
+            if self.vectors is not None and getattr(self, name) is not None:
+                raise ScanError(f"`vectors=` is the whole geometry, so `{name}=` does not apply.")
         if self.arc is not None and self.angles is not None:
             raise ScanError("Give `angles=` or `arc=`, not both.")
         if self.endpoint and self.angles is not None:

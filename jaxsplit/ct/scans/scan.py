@@ -8,6 +8,7 @@ import numpy as np
 from jaxsplit.ct.projection.cone_beam import ConeBeam
 from jaxsplit.ct.projection.geometry import Geometry
 from jaxsplit.ct.projection.projectors import FanBeam, ParallelBeam, Projector, SliceStack
+from jaxsplit.ct.projection.vector_beam import VectorBeam
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Scan:
             with the source.
         height: For a cone beam, the slices of the volume, which is centred on what the middle
             row sees at the axis.
+        vectors: For a path that is no circle, those of its `VectorBeam`. The other fields then
+            describe the nearest circle, and are laid out as a cone's even if the rays are parallel.
     """
 
     sinogram: np.ndarray = dataclasses.field(repr=False)
@@ -57,33 +60,42 @@ class Scan:
     row_spacing: float | None = None
     center_row: float | None = None
     height: int | None = None
+    vectors: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
     @property
     def cone(self) -> bool:
-        """Whether the beam is a cone."""
+        """Whether the beam is a cone, or has `vectors`: the rows then make one volume."""
         return self.height is not None
 
     def as_fans(self) -> "Scan":
         """A cone beam's rows as a stack of fans, which is exact only level with the source."""
-        if self.row_spacing is None:
-            return self
+        return self if self.row_spacing is None else self.with_rows_first()
+
+    def with_rows_first(self) -> "Scan":
+        """Readings of (views, rows, bins) as a stack of slices."""
+        pitch = self.row_spacing and self.row_spacing / self._geometry().magnification
         return dataclasses.replace(
             self,
             sinogram=self.sinogram.swapaxes(0, 1),
             valid=self.valid.swapaxes(0, 1),
             counts=None if self.counts is None else self.counts.swapaxes(0, 1),
-            slice_spacing=self.row_spacing / self._geometry().magnification,
+            slice_spacing=pitch or self.slice_spacing,
             row_spacing=None,
             center_row=None,
             height=None,
+            vectors=None,
         )
 
-    def projector(self, **options: Any) -> Projector | SliceStack | ConeBeam:
+    def projector(self, **options: Any) -> Projector | SliceStack | ConeBeam | VectorBeam:
         """The operator from attenuation per `unit` to `sinogram`. Options go to its class."""
+        if self.vectors is not None:
+            shape: Any = self.height, self.size, self.size
+            options |= {"parallel": self.source_origin is None, "pixel_size": self.pixel_size}
+            return VectorBeam(shape, self.sinogram.shape[1:], self.vectors, **options)
         geometry = self._geometry()
         if self.cone:
             return self._cone_beam(geometry, options)
-        common = (self.size, self.size), self.angles, geometry.bins, self.spacing
+        common = (self.size, self.size), geometry.angles, geometry.bins, self.spacing
         options |= {"offset": geometry.offset, "pixel_size": self.pixel_size}
         A: Projector
         if self.source_origin is None or self.source_detector is None:
@@ -101,7 +113,7 @@ class Scan:
         rise = ((rows - 1) / 2 - self.center_row) * self.row_spacing
         return ConeBeam(
             (self.height, self.size, self.size),
-            self.angles,
+            fan.angles,
             (rows, fan.bins),
             (self.row_spacing, self.spacing),
             self.source_origin,
@@ -115,7 +127,8 @@ class Scan:
     def _geometry(self) -> Geometry:
         bins = self.sinogram.shape[-1]
         offset = ((bins - 1) / 2 - self.center) * self.spacing
-        shape, angles = (self.size, self.size), tuple(self.angles)
+        # A projector would take several turns for degrees.
+        shape, angles = (self.size, self.size), tuple(np.fmod(self.angles, 4 * np.pi))
         geometry = Geometry(shape, angles, bins, self.spacing, offset, self.pixel_size)
         if self.source_origin is None or self.source_detector is None:
             return geometry
@@ -126,4 +139,5 @@ class Scan:
         names = ("spacing", "source_origin", "source_detector", "pixel_size", "slice_spacing")
         lengths = {name: getattr(self, name) for name in (*names, "row_spacing")}
         scaled = {name: value and value / self.pixel_size for name, value in lengths.items()}
-        return dataclasses.replace(self, unit="pixel", **scaled)
+        vectors = None if self.vectors is None else self.vectors / self.pixel_size
+        return dataclasses.replace(self, unit="pixel", vectors=vectors, **scaled)

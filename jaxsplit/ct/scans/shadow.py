@@ -61,9 +61,10 @@ def overhang(scan: Scan) -> int:
     """
     views, bins = scan.sinogram.shape[-2:]
     sinogram = scan.sinogram.reshape(-1, bins)
-    smooth = scipy.ndimage.median_filter(sinogram, (1, 5), mode="nearest")
+    smooth = scipy.ndimage.median_filter(sinogram, (1, 5), mode="mirror")
     shadow = smooth > max(0.05 * smooth.max(), 5 * roughness(sinogram))
-    faint = _moving_shadow(smooth.reshape(-1, views, bins)).reshape(-1, bins)
+    noise = roughness(sinogram, ~shadow) or roughness(sinogram)
+    faint = _moving_shadow(smooth.reshape(-1, views, bins), noise).reshape(-1, bins)
     shadow |= faint
     geometry = scan.in_pixels()._geometry()
     fan, source = geometry.fan_angles, geometry.source_origin
@@ -84,12 +85,9 @@ def overhang(scan: Scan) -> int:
     return max(0, math.floor(half - scan.size / 2))
 
 
-def _moving_shadow(sinograms: np.ndarray) -> np.ndarray:
+def _moving_shadow(sinograms: np.ndarray, noise: float) -> np.ndarray:
     """Where even a faint shadow passes. An error of the flat field would stay in its bins."""
     above_air = sinograms - np.percentile(sinograms, 5, axis=2, keepdims=True)
     passing = above_air - np.percentile(above_air, 10, axis=1, keepdims=True)
-    # From view to view, the quieter bins change by their noise alone.
-    changes = np.median(np.abs(np.diff(sinograms, axis=1)), axis=1)
-    noise = np.percentile(changes, 10) / (0.6745 * math.sqrt(2))
     # The flat fields of real scans drift by up to 1.5% of the deepest shadow.
-    return passing > max(0.025 * sinograms.max(), 8 * noise)
+    return passing > max(0.025 * sinograms.max(), 5 * noise)

@@ -11,8 +11,10 @@ import scipy
 
 from jaxsplit.ct.scans.shadow import roughness
 
-# A sinogram is striped if this many bins stand out by this share of its deviation.
-_LEAST_STRIPES, _FAINT = 12, 0.03
+# Fewer bins that stand out may be the edges of a few centred objects.
+_LEAST_STRIPES = 12
+# A stripe below this share of the sinogram's deviation does not move the axis.
+_FAINT = 0.03
 # Neighbouring second differences correlate at −2/3 for independent errors, and at −1/2 or more
 # across the edge of a centred object.
 _INDEPENDENT = -0.55

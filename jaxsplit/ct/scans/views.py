@@ -1,4 +1,4 @@
-"""The angles of a scan, and the choice of views."""
+"""The angles of a scan, and the choice of views and slices."""
 
 import numpy as np
 
@@ -18,10 +18,26 @@ def to_radians(angles: np.ndarray, unit: str | None) -> tuple[np.ndarray, str]:
     raise ScanError(f"the angles are in {unit!r}; give `angle_unit=` as degrees or radians.")
 
 
+def chosen_slices(count: int, choice: int | slice | None) -> range:
+    """The slices that an index or a slice takes of so many."""
+    if choice is None or isinstance(choice, slice):
+        chosen = range(count)[choice or slice(None)]
+    else:
+        chosen = range(count)[choice:][: -count <= choice]
+    if not chosen or chosen.step < 0:
+        raise ScanError(f"`slices=` must choose, in rising order, among slices 0 to {count - 1}.")
+    return chosen
+
+
 def views_within(angles: np.ndarray, start: float, stop: float) -> np.ndarray:
-    """The indices of the views on the arc from `start` up to `stop`, both included."""
-    slack = 1e-6
-    kept = np.flatnonzero(np.mod(angles - start + slack, 2 * np.pi) <= stop - start + 2 * slack)
+    """The indices of the views on the arc from `start` up to `stop`, both included.
+
+    In a scan that goes round again and again, step by step, the turns are told apart.
+    """
+    slack, past = 1e-6, angles - start
+    if not (np.ptp(angles) > 3 * np.pi and np.median(np.abs(np.diff(angles))) < np.pi / 2):
+        past = np.mod(past + slack, 2 * np.pi) - slack
+    kept = np.flatnonzero((past >= -slack) & (past <= stop - start + slack))
     if kept.size == 0:
         first, last = np.rad2deg([angles.min(), angles.max()])
         raise ScanError(f"`keep_arc=` holds no view: the angles run from {first:g}° to {last:g}°.")

@@ -95,7 +95,7 @@ def test_compression_filters(tmp_path, monkeypatch, name):
         file.create_dataset("sino", data=MANY[0], **getattr(hdf5plugin, name)())
     assert_holds(ct.load_scan(tmp_path / "s.h5", angles=ANGLES), MANY[0])
     monkeypatch.setattr(h5py.h5z, "filter_avail", lambda _: False)
-    with pytest.raises(ValueError, match="pip install hdf5plugin"):
+    with pytest.raises(ValueError, match="no decoder for HDF5 filter"):
         ct.load_scan(tmp_path / "s.h5", angles=ANGLES)
 
 
@@ -210,7 +210,7 @@ def test_cil(tmp_path, is_new):
     if is_new:
         items = {
             "data/data": (
-                MANY[..., ::-1],
+                MANY[::-1, :, ::-1],
                 labels | {"geometry": "cone", "panel_origin": "top-right"},
             ),
             "config/angles": (-ANGLES - 1, {"angle_unit": "radian", "initial_angle": 1}),
@@ -223,9 +223,39 @@ def test_cil(tmp_path, is_new):
     path = files.write_hdf5(tmp_path / "s", {f"entry1/tomo_entry/{n}": x for n, x in items.items()})
     assert_holds(scan := ct.load_scan(path), MANY.swapaxes(0, 1))
     assert (scan.spacing, scan.source_origin, scan.source_detector) == (0.5, 200, 800)
-    assert scan.center_row == 1 + 0.5 * is_new
+    assert scan.center_row == 1 - 0.5 * is_new
 
 
+@pytest.mark.parametrize("flat_time", [0.1, 0.3])
+def test_exposure_times_are_allowed_for(nxtomo, flat_time):
+    times = np.r_[0.3, 0.3, flat_time, flat_time, 0.3 + 0.1 * (np.arange(12) % 2)]
+    dark = FRAMES[:2].mean(axis=0)
+    frames = dark + (FRAMES - dark) * times[:, None, None] / 0.3
+    assert_holds(scan := nxtomo({f"{DETECTOR}/count_time": (times, "s")}, frames), MANY)
+    assert "exposure times differ" in remarks(scan) and "unused" not in remarks(scan)
+
+
+def test_what_changes_among_the_projections_is_named(nxtomo):
+    ramp = np.arange(16.0)
+    more = {
+        "sample/temperature": (ramp, "K"),
+        "sample/rotation_setpoint": (DEGREES.round(), "degree"),
+        "sample/x_translation": (np.where(KEYS == 1, 9.0, 0), "mm"),
+        "sample/y_translation": (ramp / 100, "um"),
+        "sample/x_pixel_size": (1.0, "um"),
+    }
+    assert "unused: sample/temperature, sample/y_translation." in remarks(nxtomo(more))
+
+
+@pytest.mark.parametrize("name", ["x_shift", "sample_height_mm", "drift"])
+def test_a_sample_that_moves_in_an_unknown_way_is_refused(tmp_path, name):
+    np.savez(tmp_path / "s", sinogram=MANY[0], angles=ANGLES, **{name: np.arange(12.0) / 4})
+    with pytest.raises(ValueError, match=f"{name}, the sample moves"):
+        ct.load_scan(tmp_path / "s.npz")
+    assert f"unused: {name}" in remarks(ct.load_scan(tmp_path / "s.npz", motion=False))
+
+
+@pytest.mark.slow
 def test_real_files(data_file):
     rock = ct.load_scan(data_file("scans/rock.nxs"))
     assert rock.cone and rock.sinogram.shape == (120, 5, 400)

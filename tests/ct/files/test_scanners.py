@@ -69,7 +69,7 @@ def test_nikon(tmp_path, sign, list_name):
         top = ["Projections\tFrames\tExposure", "60\t1\t500", "Projection\tAngle(deg)\tTime(s)"]
         (tmp_path / list_name).write_text("\n".join(top + rows))
     elif list_name:
-        rows = [f"{n + 1:4}: {angle}" for n, angle in enumerate(degrees)]
+        rows = [f"{n + 1:4}: {-angle}" for n, angle in enumerate(degrees)]
         (tmp_path / list_name).write_text("\n".join(["Proj: Angle(deg)", *rows]))
     lines = write_images(tmp_path, "part 7_{:04}.tif", sign * degrees, center=21)
     for path in (tmp_path, tmp_path / "part 7.xtekct"):
@@ -96,19 +96,50 @@ def test_faults_in_a_description_are_named(tmp_path, old, new, message):
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
 def test_skyscan(tmp_path, encoding):
-    lines = write_images(tmp_path, "bone~01{:08}.tif", -DEGREES, center_row=4)
+    lines = write_images(tmp_path, "bone~01{:08}.tif", DEGREES, center_row=4)
     tifffile.imwrite(tmp_path / "bone~01_arc.tif", np.ones((3, 3)))
     (tmp_path / "bone~01.log").write_text(SKYSCAN, encoding)
     (tmp_path / "a.log").write_text("copied")
-    assert_cone(scan := ct.load_scan(tmp_path), lines, -DEGREES)
-    assert scan.center_row == 4
+    assert_cone(scan := ct.load_scan(tmp_path), lines, DEGREES)
+    assert scan.center_row == 4 and "against its format" not in remarks(scan)
     (tmp_path / "bone~0100000007.tif").unlink()
     assert_cone(
-        ct.load_scan(tmp_path / "bone~01.log"), np.delete(lines, 7, 0), -np.delete(DEGREES, 7)
+        ct.load_scan(tmp_path / "bone~01.log"), np.delete(lines, 7, 0), np.delete(DEGREES, 7)
     )
     (tmp_path / "bone~01.log").write_text(SKYSCAN + "Scanning Trajectory=SPIRAL")
     with pytest.raises(ValueError, match="helical"):
         ct.load_scan(tmp_path)
+
+
+def test_an_oversize_scan_is_opened_a_part_at_a_time(tmp_path):
+    write_images(tmp_path, "bone~01{:08}.tif", DEGREES)
+    log = SKYSCAN + "Number of connected scans=3\nCurrent scan number=2\n"
+    for name in ("bone.log", "bone~01.log"):
+        (tmp_path / name).write_text(log)
+    with pytest.raises(ValueError, match=r"oversize scan in 3 parts.*bone~01\.log"):
+        ct.load_scan(tmp_path / "bone.log")
+    assert "part 2 of an oversize scan" in remarks(ct.load_scan(tmp_path / "bone~01.log"))
+
+
+def test_a_skyscan_s_drift_is_named_or_refused(tmp_path):
+    write_images(tmp_path, "bone~01{:08}.tif", DEGREES)
+    (tmp_path / "bone~01.log").write_text(SKYSCAN)
+    rows = "".join(f"{n}.000000, {n / 80:f}, 7.000000\n" for n in range(61))
+    (tmp_path / "bone~01_TS.csv").write_text(f"Format,  CSV\nCURVE, Y1, Y2\n{rows}")
+    with pytest.raises(ValueError, match=r"x drift in bone~01_TS.csv.* 0.75 bins.*`motion=False`"):
+        ct.load_scan(tmp_path)
+    for options in ({"motion": False}, {"bin": 2}):
+        assert "unused: the x drift" in remarks(ct.load_scan(tmp_path, **options))
+    (tmp_path / "bone~01_TS.csv").write_text("7, 0, 0.1\n7, 1, 0.2\n")
+    with pytest.raises(ValueError, match="first column"):
+        ct.load_scan(tmp_path)
+
+
+@pytest.mark.parametrize("log", [NIKON, SKYSCAN, "12:00:01 stage at 0 deg\n12:00:02 saved 1\n" * 9])
+def test_a_log_is_not_taken_for_a_list_of_angles(tmp_path, load, log):
+    (tmp_path / "log.txt").write_text(log)
+    with pytest.raises(ValueError, match="instrument's log"):
+        load(files.sinogram(), angles=tmp_path / "log.txt")
 
 
 def test_a_helsinki_cone(tmp_path):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxsplit import ct
 from jaxsplit.ct.reconstruct import rings
 from jaxsplit.ct.reconstruct.counts import reading_weights
+from jaxsplit.ct.scans.faults import find_faults
 from jaxsplit.ct.scans.shadow import overhang
 from tests import scan_files as files
 
@@ -58,15 +59,17 @@ def test_neither_noise_nor_a_round_object_is_taken_for_rings(discs, noise):
     assert not rings.has_rings(scan_of(files.sinogram(ANGLES, BINS, discs=discs) + noise * NOISE))
 
 
+@pytest.mark.slow
 def test_a_round_centred_object_survives_the_fit():
     tube = files.sinogram(ANGLES, BINS, discs=TUBE) + NOISE
     plain = ct.reconstruct(scan_of(tube), margin=0)
     assert distance(image_of(tube, rings=True, weight=plain.settings.weight), plain.image) < 0.05
 
 
+@pytest.mark.slow
 def test_offsets_and_counts_against_cvxpy():
     angles, sinogram = files.ANGLES, files.sinogram()
-    sinogram[:, 6] += 0.2
+    sinogram[:, 4] += 0.4
     grid = {"size": 16, "center": 7.5, "spacing": 1.0, "pixel_size": 1.0, "slice_spacing": 1.0}
     scan = scan_of(sinogram, angles=angles, counts=np.float32(np.exp(-4 * sinogram)), **grid)
     result = ct.reconstruct(scan, weight=0.02, tv="anisotropic", rings=True, settle=1e-4)
@@ -75,13 +78,16 @@ def test_offsets_and_counts_against_cvxpy():
     A = ct.ParallelBeam((16, 16), angles, 16).to_scipy()
     miss = A @ cp.vec(x, "C") + np.tile(np.eye(16), (12, 1)) @ r - sinogram.ravel()
     variation = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
-    penalty = rings.Offsets.of(scan.sinogram, 0, 7.5).penalty
+    faults = find_faults(scan.sinogram, angles, 7.5)
+    penalty = float(rings.penalties(faults)[0]) * cp.norm1(r)
     fit = reading_weights(scan, True).ravel() @ cp.square(miss) / 2
-    cp.Problem(cp.Minimize(fit + 0.02 * (variation + penalty @ cp.abs(r)))).solve(cp.CLARABEL)
-    assert r.value[6] > 0.1
+    objective = cp.Minimize(fit + 0.02 * (variation + penalty))
+    cp.Problem(objective, [cp.abs(r) <= faults.bound]).solve(cp.CLARABEL)
+    assert r.value[4] > 0.1
     assert_allclose(result.image, x.value, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_weighting_by_counts_keeps_starved_rays_from_streaking():
     integrals = files.sinogram(ANGLES, BINS, discs=[(0, 0, 0.4, 2.0), (0.1, 0.1, 0.07, 40.0)])
     counts = np.random.default_rng(0).poisson(1000 * np.exp(-integrals)).astype(np.float32)

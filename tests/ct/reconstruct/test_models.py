@@ -31,6 +31,7 @@ def assert_matches(problem, x, objective, constraints):
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.slow
 def test_piccs_matches_cvxpy(isotropic):
     x = cp.Variable(N * N)
     misfit = WEIGHTS.ravel() @ cp.square(M @ x - SINOGRAM.ravel()) / 2

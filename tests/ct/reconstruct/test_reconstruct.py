@@ -102,7 +102,15 @@ def test_the_devices_memory_limits_a_block_and_then_the_run(monkeypatch):
 
     source = types.SimpleNamespace(
         shape=(64, 900, 1024),
-        geometry={"size": 1024, "pixel_size": 1},
+        geometry={
+            "size": 1024,
+            "pixel_size": 1,
+            "slice_spacing": 1,
+            "source_origin": 2000,
+            "unit": "mm",
+        },
+        rise=0,
+        vectors=None,
         cone=False,
         working_bytes=0,
         max_memory=1e12,

@@ -8,7 +8,8 @@ from jaxsplit.ct.scans.files.recording import Recording, ScanError
 from jaxsplit.ct.scans.files.stated import Fact, apply_facts, remark_on_unused
 from jaxsplit.ct.scans.files.variables import Variables
 
-_ENTRY, _DATA = "entry1/tomo_entry", "data/data"
+_ENTRY = "entry1/tomo_entry"
+_DATA = "data/data"
 # The directions of CIL's own frame, which are the only ones that the projectors have.
 _DIRECTIONS = {
     "ray/direction": (0, 1, 0),
@@ -34,10 +35,8 @@ def read_cil(file: h5py.File) -> Recording:
         raise ScanError("it holds a reconstructed image, not a scan.")
 
     def vector(name: str, default: tuple[int, ...] = (0, 0, 0)) -> np.ndarray:
-        stated = (
-            arrays[f"config/{name}"].read() if f"config/{name}" in arrays else np.array(default)
-        )
-        return np.append(stated, 0.0)[:3]
+        stated = arrays[f"config/{name}"].read() if f"config/{name}" in arrays else default
+        return np.pad(stated, (0, 1))[:3]
 
     source, detector, axis = (
         vector(f"{part}/position") for part in ("source", "detector", "rotation_axis")
@@ -46,16 +45,16 @@ def read_cil(file: h5py.File) -> Recording:
     if "config/source/position" in arrays:
         facts["source_origin"] = Fact(axis[1] - source[1])
         facts["source_detector"] = Fact(detector[1] - source[1])
-    if "right" in labels.get("panel_origin", ""):
-        facts["x_flipped"] = Fact(1)
+    # The frame's own origin is at the bottom left.
+    for side, axis_name in (("right", "x"), ("top", "y")):
+        if side in labels.get("panel_origin", ""):
+            facts[f"{axis_name}_flipped"] = Fact(1)
     apply_facts(recording, facts, is_standard=True)
     turned = [n for n, usual in _DIRECTIONS.items() if not np.allclose(vector(n, usual), usual)]
     remark_on_unused(recording, [f"config/{name}" for name in turned])
 
-    geometry, sizes = (
-        recording.geometry,
-        dict(zip(recording.layout or (), recording.data.shape, strict=False)),
-    )
+    geometry = recording.geometry
+    sizes = dict(zip(recording.layout or (), recording.data.shape, strict=False))
     pitch, gain = geometry.get("spacing", 1.0), 1.0
     if "source_origin" in geometry:
         gain = geometry["source_detector"] / geometry["source_origin"]
@@ -63,8 +62,7 @@ def read_cil(file: h5py.File) -> Recording:
         if recording.angles is not None and "config/angles" in arrays:
             recording.angles = 0 - recording.angles
         if rise := (source[2] - detector[2]) / geometry.get("row_spacing", pitch):
-            sign = -1 if "top" in labels.get("panel_origin", "") else 1
-            geometry["center_row"] = (sizes.get("slices", 1) - 1) / 2 + sign * rise
+            geometry["center_row"] = (sizes.get("slices", 1) - 1) / 2 + rise
     if shift := (source[0] + gain * (axis[0] - source[0]) - detector[0]) / pitch:
         recording.nominal_center = (sizes.get("bins", 1) - 1) / 2 + shift
     return recording

@@ -36,6 +36,7 @@ def read_exchange(file: h5py.File) -> Recording:
     arrays = {n: one for n, one in found.arrays.items() if not re.match("exchange[^/]", n)}
     own = {name: one for name, one in arrays.items() if name.startswith("exchange/")}
     Variables(own if "theta" in group else arrays).complete(recording, ["exchange/data"])
+    recording.series = Variables(arrays).series(recording, "exchange/data")
     if recording.angles is None:
         recording.arc = math.pi
     apply_facts(recording, _facts(recording, found), is_standard=True)

@@ -25,7 +25,7 @@ def read_folder(folder: Path) -> Recording:
         source, series = below, _series(below)
         inner = [path for path in inner if path != below] + _subfolders(below)
     if not series:
-        raise ScanError("the folder holds no .tif or .tiff files.")
+        raise ScanError("the folder holds no .tif or .tiff files, and others are unsupported.")
     # The sample's own name may have such a word, so a field is what has more of them.
     main = max(series, key=lambda n: (not field_kind(n), len(series[n]), not field_words(n)))
     projections: list[Path] = []

@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 import functools
-import importlib
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import h5py
+import hdf5plugin  # noqa: F401 (importing it registers the usual compression filters)
 import numpy as np
 
 from jaxsplit.ct.scans.files.recording import ScanError, Stored
@@ -162,13 +162,7 @@ def _check_readable(dataset: h5py.Dataset, above: tuple[h5py.Dataset, ...]) -> N
     settings = dataset.id.get_create_plist()
     for number, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(number):
-            with contextlib.suppress(ImportError):
-                importlib.import_module("hdf5plugin")  # Importing it registers its filters.
-        if not h5py.h5z.filter_avail(number):
-            raise ScanError(
-                f"{dataset.name} is compressed by HDF5 filter {number} ({text(name)[:20]}), which "
-                "is not installed. The usual ones come with: pip install hdf5plugin"
-            )
+            raise ScanError(f"there is no decoder for HDF5 filter {number} ({text(name)[:20]}).")
     if not dataset.is_virtual:
         return
     # HDF5 would silently give the fill value in place of a source that it cannot reach.

@@ -14,7 +14,10 @@ import scipy.io
 from jaxsplit.ct.scans.files import hdf5
 from jaxsplit.ct.scans.files.recording import ScanError, Stored
 
-_HEADER, _COMPRESSED = 128, 15
+# The bytes before a version 5 file's first variable.
+_HEADER = 128
+# The tag miCOMPRESSED.
+_COMPRESSED = 15
 
 
 def unpacked_size(path: Path) -> int:

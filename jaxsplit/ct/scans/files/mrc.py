@@ -11,9 +11,10 @@ import numpy as np
 from jaxsplit.ct.scans.files.recording import AXES, Recording, ScanError, Stored
 from jaxsplit.ct.scans.files.stated import remark_on_unused
 
-# IMOD signs a header with this number at this byte. The lowest bit of the next one says whether
-# bytes are signed, as the standard has them.
-_IMOD_STAMP, _IMOD_PLACE = 1146047817, 152
+# IMOD signs a header with this number. Bit 0 of the next says whether bytes are signed.
+_IMOD_STAMP = 1146047817
+# The byte at which the stamp begins.
+_IMOD_PLACE = 152
 
 
 def read_mrc(path: Path) -> Recording:
@@ -21,11 +22,8 @@ def read_mrc(path: Path) -> Recording:
     with _open(path) as file:
         header, shape, dtype = file.header, file.data.shape, file.data.dtype
         labels = " ".join(label.decode(errors="replace") for label in header.label)
-        width, height, angles = (
-            float(file.voxel_size.x),
-            float(file.voxel_size.y),
-            _own_angles(file),
-        )
+        width, height = float(file.voxel_size.x), float(file.voxel_size.y)
+        angles = _own_angles(file)
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_PLACE)
     if dtype == np.int8 and stamp == _IMOD_STAMP and not flags % 2:
         dtype = np.dtype(np.uint8)

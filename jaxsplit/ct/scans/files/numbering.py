@@ -1,15 +1,15 @@
 """The numbers in the names of a series of files: their order, a counter, and angles."""
 
 import re
-from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from natsort import natsorted, ns
 
-# Whole numbers in a name are taken for degrees only if they span at least the first, and stay
-# within the second.
-_LEAST_SPAN, _TWO_TURNS = 30, 720
+# Numbers in the names that span fewer degrees than this are not taken for angles.
+_LEAST_SPAN = 30
+# Whole numbers beyond this are more likely times or counters than degrees.
+_TWO_TURNS = 720
 
 
 class Numbering:
@@ -22,20 +22,16 @@ class Numbering:
     """
 
     def __init__(self, paths: list[Path]) -> None:
-        number = _number_pattern(paths)
-        parts = {path: re.split(f"({number})", path.stem.lower()) for path in paths}
-
-        def key(path: Path) -> list[Any]:
-            return [Decimal(part) if n % 2 else part for n, part in enumerate(parts[path])]
-
-        self.paths = sorted(paths, key=key)
+        stems = _plain_stems(paths)
+        self.paths = natsorted(paths, stems.__getitem__, alg=ns.REAL | ns.NOEXP)
         self.counters: np.ndarray | None = None
         self.angles: np.ndarray | None = None
         self._counts = np.array(
             [float(("0", *re.findall("[0-9]+", p.stem))[-1]) for p in self.paths]
         )
-        if len({len(one) for one in parts.values()}) == 1:
-            self._interpret([parts[path] for path in self.paths])
+        names = [re.split(r"(-?[0-9]+(?:\.[0-9]+)?)", stems[path]) for path in self.paths]
+        if len(set(map(len, names))) == 1:
+            self._interpret(names)
 
     def _interpret(self, names: list[list[str]]) -> None:
         columns = {
@@ -76,11 +72,10 @@ class Numbering:
         ]
 
 
-def _number_pattern(paths: list[Path]) -> str:
-    """A number, with its sign and its decimals unless these marks only separate."""
+def _plain_stems(paths: list[Path]) -> dict[Path, str]:
+    """The names in lower case, with _ for each hyphen or dot that only separates."""
     fractions = {part for path in paths for part in re.findall(r"[0-9]\.([0-9]+)", path.stem)}
     is_counter = {"9", "10"} <= fractions  # As in scan1.9 and scan1.10.
-    minus = r"(?<![^_ =])-"
-    is_separator = all(re.search(f"{minus}[0-9]", path.stem) for path in paths)
-    sign, fraction = "" if is_separator else f"(?:{minus})?", "" if is_counter else r"(?:\.[0-9]+)?"
-    return f"{sign}[0-9]+{fraction}"
+    is_signed = not all(re.search(r"(?<![^_ =])-[0-9]", path.stem) for path in paths)
+    hyphen, dot = r"(?<=[^_ =])-" if is_signed else "-", r"\." if is_counter else r"(?<![0-9])\."
+    return {path: re.sub(f"{hyphen}|{dot}", "_", path.stem.lower()) for path in paths}

@@ -1,6 +1,6 @@
 """Opening a scan of any format. A file is recognised by its first bytes.
 
-Modules that need h5py, tifffile or mrcfile are imported on demand: the `ct` extra has them.
+Modules that need a package of the `ct` extra are imported on demand.
 """
 
 import contextlib
@@ -10,14 +10,19 @@ from typing import Any
 
 from jaxsplit.ct.scans.files.helsinki import helsinki_structs, read_helsinki
 from jaxsplit.ct.scans.files.npy import npy_array, npz_contents
-from jaxsplit.ct.scans.files.recording import Recording, ScanError, Stored, reading, require
+from jaxsplit.ct.scans.files.recording import Recording, ScanError, Stored, reading
 from jaxsplit.ct.scans.files.variables import from_variables
 from jaxsplit.ct.scans.memory import gigabytes
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-# Where an MRC file has its signature, and the names of older ones, which have none.
-_MRC_SIGNATURE, _MRC_SUFFIXES = 208, (".mrc", ".mrcs", ".st", ".ali", ".preali")
+_OLE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+# The byte at which a DICOM file has its signature. Those before it may pass for a TIFF's.
+_DICOM_SIGNATURE = 128
+# The byte at which an MRC file has its signature.
+_MRC_SIGNATURE = 208
+# Older MRC files have none.
+_MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")
 
 
 def open_recording(
@@ -35,11 +40,21 @@ def open_recording(
     return recording
 
 
+def is_dicom(path: Path) -> bool:
+    """Whether this is a file with DICOM's signature."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(_DICOM_SIGNATURE + 4)[_DICOM_SIGNATURE:] == b"DICM"
+
+
 def _open(
     path: Path, files: contextlib.ExitStack, max_memory: float, variable: str | None
 ) -> Recording:
     if path.is_dir():
         return _from_images(path, "")
+    if is_dicom(path):
+        raise ScanError("DICOM is unsupported as a scan, but an image in it can be the `prior=`.")
     with path.open("rb") as file:
         start = file.read(4096)
     if not start:
@@ -49,13 +64,15 @@ def _open(
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return from_variables(*npz_contents(path), variable)
     if start.startswith(_TIFF):
-        require("tifffile")
         from jaxsplit.ct.scans.files.tiff import read_tiff
 
         return read_tiff(path)
+    if start.startswith(_OLE):
+        from jaxsplit.ct.scans.files.zeiss import read_zeiss
+
+        return read_zeiss(path, files)
     is_hdf5 = any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
     if start.startswith(b"MATLAB"):
-        require("h5py")
         from jaxsplit.ct.scans.files import matlab
 
         if is_hdf5:
@@ -65,20 +82,19 @@ def _open(
     if is_hdf5:
         return _from_hdf5(_hdf5(path, files), variable)
     if start.startswith(b"MAP", _MRC_SIGNATURE) or path.suffix.lower() in _MRC_SUFFIXES:
-        require("mrcfile")
         from jaxsplit.ct.scans.files.mrc import read_mrc
 
         return read_mrc(path)
     if section := re.search(rb"\[(xtekct|acquisition)\]", start.replace(b"\0", b"").lower()):
         return _from_images(path, section[1].decode())
     raise ScanError(
-        "it is not an HDF5, MATLAB, .npy, .npz, TIFF or MRC file, a Nikon .xtekct or a SkyScan log."
+        "its format is unsupported: it is not an HDF5, MATLAB, .npy, .npz, TIFF or MRC file, a "
+        "Zeiss .txrm, a Nikon .xtekct or a SkyScan log."
     )
 
 
 def _from_images(path: Path, section: str) -> Recording:
     """A folder, or the scanner's description that has a section of this name."""
-    require("tifffile")
     from jaxsplit.ct.scans.files import folder, nikon, skyscan
 
     if section:
@@ -91,7 +107,6 @@ def _from_images(path: Path, section: str) -> Recording:
 
 
 def _hdf5(path: Path, files: contextlib.ExitStack) -> Any:
-    require("h5py")
     import h5py
 
     return files.enter_context(h5py.File(path, "r"))

@@ -3,17 +3,18 @@
 import contextlib
 import dataclasses
 import functools
-import importlib.util
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 AXES = ("views", "slices", "bins")
 # The values of NeXus's image_key. Frames with any other are not used.
-PROJECTION, FLAT, DARK = 0, 1, 2
+PROJECTION = 0
+FLAT = 1
+DARK = 2
 
 
 class ScanError(ValueError):
@@ -31,16 +32,12 @@ def reading(path: Path) -> Iterator[None]:
         if str(error).startswith(str(path)):
             raise
         raise ScanError(f"{path}: {error}") from None
+    except ModuleNotFoundError as error:
+        raise ScanError(f"{path}: it needs {error.name}: pip install 'jaxsplit[ct]'") from None
     except Exception as error:
         if isinstance(error, OSError) and error.filename is not None:
             raise
         raise ScanError(f"{path}: the file is truncated or damaged ({error}).") from error
-
-
-def require(package: str) -> None:
-    """Refuse a file whose reader is not installed."""
-    if importlib.util.find_spec(package) is None:
-        raise ScanError(f"reading it needs {package}: pip install 'jaxsplit[ct]'")
 
 
 @dataclasses.dataclass
@@ -67,6 +64,18 @@ class Stored:
         """An array that `load` reads in one go, on first use."""
         cached, dtype = functools.cache(load), np.dtype(dtype)
         return cls(shape, dtype, lambda index: cached()[index], math.prod(shape) * dtype.itemsize)
+
+    @classmethod
+    def stack(cls, shape: tuple[int, ...], dtype: Any, image: Callable[[int], Any]) -> "Stored":
+        """An array of which `image` reads one entry along the first axis at a time."""
+
+        def fetch(index: tuple[Any, ...]) -> np.ndarray:
+            # Each part is copied, or it would keep its whole image alive.
+            numbers = np.arange(shape[0])[index[0]]
+            return np.stack([image(int(n))[index[1:]].copy() for n in numbers])
+
+        dtype = np.dtype(dtype)
+        return cls(shape, dtype, fetch, math.prod(shape[1:]) * dtype.itemsize)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Stored":
         """The array of what the stored numbers stand for."""
@@ -121,6 +130,13 @@ class Frames:
         return part.transpose([names.index(name) for name in ("slices", "views", "bins")])
 
 
+class Series(NamedTuple):
+    """A number for each frame or for each projection, with the unit that it states or ""."""
+
+    values: np.ndarray
+    unit: str = ""
+
+
 @dataclasses.dataclass
 class Recording:
     """The contents of a scan file. None stands for what the file does not say.
@@ -142,6 +158,9 @@ class Recording:
         log: Whether the readings are intensities, whose logarithm is still to be taken.
         geometry: Values for the keywords of `load_scan`.
         nominal_center: The bin of the axis by the instrument's motors, which the data overrule.
+        shifts: For each projection, the (rows, bins) by which its shadow is known to have moved.
+        is_helical: The sample rises as it turns, by a `pitch` in the geometry or from the user.
+        series: By name, what else may have been recorded for each frame.
         notes: A sentence for each doubt about the file.
     """
 
@@ -163,6 +182,9 @@ class Recording:
     log: bool | None = None
     geometry: dict[str, Any] = dataclasses.field(default_factory=dict)
     nominal_center: float | None = None
+    shifts: np.ndarray | None = None
+    is_helical: bool = False
+    series: dict[str, Series] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def frames(self, key: int, layout: tuple[str, ...]) -> Frames | None:

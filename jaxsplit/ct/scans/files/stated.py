@@ -8,46 +8,38 @@ from typing import Any, NamedTuple
 
 from jaxsplit.ct.scans.files.recording import Recording
 
-_MILLIMETRES = {
-    spelling: size
-    for size, spellings in {
-        1e3: "m meter metre",
-        10.0: "cm centimeter centimetre",
-        1.0: "mm millimeter millimetre",
-        1e-3: "um µm μm micron micrometer micrometre",
-        1e-6: "nm nanometer nanometre",
-    }.items()
-    for spelling in spellings.split()
-}
-_SYNONYMS = {
-    word: meaning
-    for meaning, words in {
-        "source": "source src focus",
-        "sample": "sample object obj origin isocenter iso effective actual magnified",
-        "axis": "axis center centre rotation rot cor",
-        "detector": "detector det camera",
-        "distance": "distance dist",
-        "pixel": "pixel pixels pix px bin spacing pitch pixelsize pxsize",
-        "x": "x h u horizontal width lr col column",
-        "y": "y v vertical height ud row",
-        "flip": "flip flipped mirror mirrored",
-        "magnification": "magnification mag",
-        "": "to of from size position is",
-    }.items()
-    for word in words.split()
-}
-_ABBREVIATIONS = {
-    word: set(meaning.split())
-    for meaning, words in {
-        "source sample": "sod dso sad fod",
-        "source detector": "sdd dsd fdd",
-        "sample detector": "odd dod",
-        "sample pixel": "voxel voxelsize",
-        "flip x": "fliplr",
-        "flip y": "flipud",
-    }.items()
-    for word in words.split()
-}
+
+def by_word(lists: dict[Any, str]) -> dict[str, Any]:
+    """The meaning of each word, from the words for each meaning."""
+    return {word: meaning for meaning, words in lists.items() for word in words.split()}
+
+
+_MILLIMETRES = by_word({
+    1e3: "m meter metre",
+    10.0: "cm centimeter centimetre",
+    1.0: "mm millimeter millimetre",
+    1e-3: "um µm μm micron micrometer micrometre",
+    1e-6: "nm nanometer nanometre",
+})  # fmt: skip
+_SYNONYMS = by_word({
+    "source": "source src focus",
+    "sample": "sample object obj origin isocenter iso effective actual magnified",
+    "axis": "axis center centre rotation rot cor",
+    "detector": "detector det camera",
+    "distance": "distance dist",
+    "pixel": "pixel pixels pix px bin spacing pitch pixelsize pxsize",
+    "x": "x h u horizontal width lr col column",
+    "y": "y v vertical height ud row",
+    "flip": "flip flipped mirror mirrored",
+    "magnification": "magnification mag",
+    "": "to of from size position is",
+    "source sample": "sod dso sad fod",
+    "source detector": "sdd dsd fdd",
+    "sample detector": "odd dod",
+    "sample pixel": "voxel voxelsize",
+    "flip x": "fliplr",
+    "flip y": "flipud",
+})  # fmt: skip
 # What a name's words stand for. Those of a distance may also include "distance".
 _DISTANCES = {
     frozenset({"source", "sample"}): "source_origin",
@@ -107,10 +99,10 @@ def apply_facts(recording: Recording, facts: Mapping[str, Fact], is_standard: bo
         axes = " and ".join(sorted(recording.mirrored))
         recording.notes.append(f"The detector is flipped, so its {axes} are read in reverse.")
     if found.used and not is_standard:
-        recording.notes.append(f"The geometry is taken from {_listing(found.used)}.")
+        recording.notes.append(f"The geometry is taken from {listing(found.used)}.")
     if unused := found.unused + [name for name, _ in found.roles.values()]:
         recording.notes.append(
-            f"The file also states {_listing(unused)}, which went unused; `spacing=`, "
+            f"The file also states {listing(unused)}, which went unused; `spacing=`, "
             "`source_origin=`, `source_detector=` and `center=` set the geometry."
         )
     if found.beam and "source_origin" not in recording.geometry:
@@ -123,7 +115,7 @@ def apply_facts(recording: Recording, facts: Mapping[str, Fact], is_standard: bo
 def remark_on_unused(recording: Recording, names: list[str]) -> None:
     """Say that some settings in a file have no effect."""
     if names:
-        recording.notes.append(f"The file also states {_listing(names)}, which went unused.")
+        recording.notes.append(f"The file also states {listing(names)}, which went unused.")
 
 
 @dataclasses.dataclass
@@ -178,8 +170,7 @@ def _mm(value: float, unit: str) -> float:
 
 def _role(parts: list[str], unit: str, group: str) -> str | None:
     """What a name means. The group that holds it tells whose distance or pixel it is."""
-    meanings = (_ABBREVIATIONS.get(part) or {_SYNONYMS.get(part, part)} for part in parts)
-    said = set().union(*meanings) - {""}
+    said = {word for part in parts for word in _SYNONYMS.get(part, part).split()}
     owner = {_SYNONYMS.get(group.lower(), "")} & {"source", "sample", "detector"}
     direction = "y" if "y" in said else "x"
     plain = said - {"x", "y"}
@@ -235,6 +226,7 @@ def _pixel(found: _Statements, recording: Recording) -> dict[str, Any]:
     return {"spacing": width * scale, "unit": found.unit} | rows | beam
 
 
-def _listing(names: list[str]) -> str:
+def listing(names: list[str]) -> str:
+    """The first few names, for a message."""
     shown = 6
     return ", ".join(names[:shown]) + (", …" if len(names) > shown else "")

@@ -44,7 +44,8 @@ def tiff_array(path: Path) -> Stored:
 
     def fetch(index: tuple[Any, ...]) -> np.ndarray:
         with _open(path) as file:
-            return calibrated(_stack(lambda n: file.pages[n].asarray(), pages, index))
+            stack = Stored.stack(shape, dtype, lambda n: file.pages[n].asarray())
+            return calibrated(stack.fetch(index))
 
     if shape == (pages, *page.shape):
         return Stored(shape, dtype, fetch, page.nbytes)
@@ -72,7 +73,7 @@ def tiff_series(paths: list[Path]) -> Stored:
             return np.atleast_2d(_calibration(file)(file.asarray()))
 
     shape = (len(paths), *(1, *first.shape)[-2:])
-    return Stored(shape, first.dtype, lambda index: _stack(image, len(paths), index), first.held)
+    return Stored.stack(shape, first.dtype, image)
 
 
 def images_in(folder: Path) -> list[Path]:
@@ -130,11 +131,6 @@ def _calibration(file: tifffile.TiffFile) -> Callable[[np.ndarray], np.ndarray]:
         )
     terms = [float(settings.get(f"c{power}", 0)) for power in range(settings["cf"] + 2)]
     return lambda image: np.polynomial.polynomial.polyval(image.astype(float), terms)
-
-
-def _stack(image: Callable[[int], np.ndarray], count: int, index: tuple[Any, ...]) -> np.ndarray:
-    # Each part is copied, or it would keep its whole image alive.
-    return np.stack([image(int(n))[index[1:]].copy() for n in np.arange(count)[index[0]]])
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Finding a scan among the named arrays of an .npz, MATLAB or HDF5 file."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -8,8 +9,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from jaxsplit.ct.scans.files.field_names import field_kind
-from jaxsplit.ct.scans.files.recording import AXES, PROJECTION, Recording, ScanError, Stored
-from jaxsplit.ct.scans.files.stated import Fact, apply_facts, words
+from jaxsplit.ct.scans.files.recording import AXES, PROJECTION, Recording, ScanError, Series, Stored
+from jaxsplit.ct.scans.files.stated import Fact, apply_facts, by_word, words
 
 _SINOGRAM = ("sinogram", "sinograms", "sino", "projections", "proj", "data")
 _KEYS = re.compile(r"image_?keys?")
@@ -17,15 +18,11 @@ _KEYS = re.compile(r"image_?keys?")
 _ANGLES = re.compile(r"(rotation_angle|angle|theta)s?(_(deg|degrees|rad|radians))?")
 _ANGLE_UNIT = re.compile(r"(angle|theta)s?_?units?")
 _ANGULAR = re.compile(r"(angle|ang|theta|rot|rotation|omega|phi|tilt|deg|degree|rad|radian)s?")
-_AXES = {
-    word: axis
-    for axis, names in {
-        "views": "theta angle angles rotation views",
-        "slices": "y vertical row rows slices",
-        "bins": "x horizontal column columns bins",
-    }.items()
-    for word in names.split()
-}
+_AXES = by_word({
+    "views": "theta angle angles rotation views",
+    "slices": "y vertical row rows slices",
+    "bins": "x horizontal column columns bins",
+})  # fmt: skip
 
 
 @dataclasses.dataclass
@@ -45,6 +42,7 @@ class Variables:
         places = [name for name, array in self.arrays.items() if array.identity == data.identity]
         recording = Recording(data, _labelled_layout(data))
         self.complete(recording, places)
+        recording.series = self.series(recording, places[0])
         return recording, places
 
     def complete(self, recording: Recording, places: list[str]) -> None:
@@ -62,6 +60,22 @@ class Variables:
             self._set_keys(recording, keys[0])
         if recording.angles is None:
             self._set_angles(recording, places)
+
+    def series(self, recording: Recording, place: str) -> dict[str, Series]:
+        """The lists that may have an entry for each frame, but for the keys and the angles."""
+        counts, found = set(recording.data.shape), {}
+        if recording.keys is not None:
+            counts = {len(recording.keys), int(np.sum(recording.keys == PROJECTION))}
+        for name in self._distinct(in_reach(self.arrays, place, self.arrays)):
+            array = self.arrays[name]
+            is_list = _size(array) in counts & set(array.shape) - {1} and array.dtype.kind != "c"
+            if not is_list or _KEYS.match(_last(name)) or _field_kind(name):
+                continue
+            with contextlib.suppress(ScanError):  # A scan can do without a log that is missing.
+                values = array.read().ravel()
+                if _unit(name, array) == "" or not _follows(values, recording.angles):
+                    found[name] = Series(values, array.unit)
+        return found
 
     def _array(self, name: str) -> Stored:
         if name in self.missing:
@@ -207,6 +221,13 @@ def _unit(name: str, array: Stored) -> str | None:
     if _ANGLES.fullmatch(_last(name)):
         return array.unit or None
     return None if any(map(_ANGULAR.fullmatch, said)) and not array.unit else ""
+
+
+def _follows(values: np.ndarray, angles: np.ndarray | None) -> bool:
+    """Whether some values are the angles again, perhaps as planned or in another unit."""
+    if angles is None or len(angles) != len(values) or not np.ptp(angles) * np.ptp(values) > 0:
+        return True
+    return bool(abs(np.corrcoef(values, angles)[0, 1]) > 0.99)
 
 
 def _field_kind(name: str) -> str | None:

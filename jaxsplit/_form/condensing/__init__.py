@@ -1,0 +1,1 @@
+"""Rewrites under which a problem's program does not grow with its terms, or with its leaves."""

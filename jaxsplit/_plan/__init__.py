@@ -1,0 +1,1 @@
+"""Every choice of route, made once and kept as static data."""

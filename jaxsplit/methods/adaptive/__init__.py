@@ -1,0 +1,1 @@
+"""The default first-order method."""

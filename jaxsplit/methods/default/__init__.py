@@ -1,1 +1,0 @@
-"""The methods that `solve` chooses among when it is given none."""

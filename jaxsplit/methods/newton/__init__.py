@@ -1,0 +1,1 @@
+"""The methods whose steps factorise a matrix."""
