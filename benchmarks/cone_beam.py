@@ -1,6 +1,6 @@
 """The cone beam's accuracy, against integrals through balls and RTK, and its speed against RTK's.
 
-python -m benchmarks.cone_beam [--size 192] [--views 90]
+python -m benchmarks.cone_beam [--size 192] [--views 90] [--vectors]
 """
 
 import argparse
@@ -95,11 +95,13 @@ def accuracy(size: int, has_rtk: bool) -> bool:
     return max(errors.values()) <= ERROR_TARGET
 
 
-def speed(size: int, views: int, rounds: int, has_rtk: bool) -> bool:
-    """Print the times. RTK's fastest pair is not matched: it back-projects by voxels."""
+def speed(size: int, views: int, rounds: int, has_rtk: bool, by_vectors: bool) -> bool:
+    """Time `ConeBeam` beside RTK's fastest pair, or `VectorBeam` beside its matched one."""
     A = build(size, views)
     volume = np.random.default_rng(0).random(A.geometry.shape, np.float32)
-    pair = ours(A)
+    pair = ours(
+        ct.VectorBeam(A.geometry.shape, A.geometry.detector, A.vectors) if by_vectors else A
+    )
     arguments = volume, pair[0](volume)
 
     def timed(label: str, maps: Any) -> float:
@@ -112,9 +114,10 @@ def speed(size: int, views: int, rounds: int, has_rtk: bool) -> bool:
     if not has_rtk:
         print("RTK skipped: itk-rtk is not installed")
         return True
-    peer = timed("RTK", [functools.partial(by_rtk, A, name) for name in ("JosephForward", "Back")])
+    names = "JosephForward", "JosephBack" if by_vectors else "Back"
+    peer = timed("RTK", [functools.partial(by_rtk, A, name) for name in names])
     print(f"a pair is {peer / own:.1f}× as fast as RTK's")
-    return peer / own >= SPEED_TARGET
+    return peer / own >= (1 if by_vectors else SPEED_TARGET)
 
 
 def main() -> int:
@@ -123,10 +126,11 @@ def main() -> int:
     parser.add_argument("--size", type=int, default=192)
     parser.add_argument("--views", type=int, default=90)
     parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--vectors", action="store_true", help="time VectorBeam instead")
     args = parser.parse_args()
     has_rtk = importlib.util.find_spec("itk") is not None
-    accurate = accuracy(args.size, has_rtk)
-    return int(not (speed(args.size, args.views, args.rounds, has_rtk) and accurate))
+    accurate = args.vectors or accuracy(args.size, has_rtk)
+    return int(not (speed(args.size, args.views, args.rounds, has_rtk, args.vectors) and accurate))
 
 
 if __name__ == "__main__":

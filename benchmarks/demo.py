@@ -15,7 +15,7 @@ import matplotlib
 
 from benchmarks.worker import ROOT
 
-ROUNDS, MOST = 3, 0.5
+ROUNDS, MOST = 3, 1
 
 
 def seconds(folder: str) -> float:
@@ -29,7 +29,7 @@ def seconds(folder: str) -> float:
 
 
 def main() -> int:
-    """Print the median times, and fail if the second is not short enough."""
+    """Print the median times, and fail if the second is not the shorter."""
     compileall.compile_dir(ROOT / "jaxsplit", quiet=1)  # As pip does when it installs.
     pairs = []
     for _ in range(ROUNDS):

@@ -8,9 +8,9 @@ to be compiled each time, and the cache of those programs is bounded.
 
 import argparse
 import gc
-import resource
-import sys
+import re
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ def new_operations(count: int) -> js.Function:
 
 
 def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    """The most that this process has held, on Linux. `getrusage` starts from its parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 def report(build: Callable[[int], js.Function], solves: int) -> None:

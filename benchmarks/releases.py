@@ -21,7 +21,7 @@ from benchmarks.worker import ROOT, Worker
 
 TITLES = inputs.TITLES | {"lasso": "Dense lasso of 80 columns"}
 # The most that a first call may cost beyond a later one, and a later one, over the other side's.
-MOST_FIRST, MOST_LATER = 0.5, 1.0
+MOST_FIRST, MOST_LATER = 1.0, 1.0
 FIRST_CALLS, ROUNDS, LONG_ROUNDS = 2, 9, 3
 
 

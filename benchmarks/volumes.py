@@ -6,8 +6,6 @@ python -m benchmarks.volumes [--sizes 64 128 256] [--steps N] [--plan]
 import argparse
 import concurrent.futures
 import multiprocessing
-import resource
-import sys
 import time
 from typing import NamedTuple
 
@@ -15,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxsplit as js
+from benchmarks.memory import peak_megabytes
 
 TARGET, TARGET_SIZE = 25, 256
 NOISE, WEIGHT = 0.1, 0.1
@@ -51,22 +50,15 @@ def compiled(size: int, steps: int | None, tol: float | None) -> jax.stages.Comp
     return jax.jit(denoise).lower(jax.ShapeDtypeStruct((size,) * 3, np.float32)).compile()
 
 
-def peak_bytes() -> int:
-    """The most memory that this process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def measure(size: int, steps: int | None, tol: float | None) -> Run:
     """Solve once. The peak is what the process grows by after compiling, the data included."""
     solve = compiled(size, steps, tol)
-    before = peak_bytes()
+    before = peak_megabytes()
     b = jax.device_put(noisy_balls(size)).block_until_ready()
     start = time.perf_counter()
     solution = jax.block_until_ready(solve(b))
     seconds = time.perf_counter() - start
-    peak = (peak_bytes() - before) / b.nbytes
+    peak = 1e6 * (peak_megabytes() - before) / b.nbytes
     return Run(int(solution.steps), bool(solution.converged), seconds, peak)
 
 

@@ -3,7 +3,7 @@
 python -m benchmarks.whole_scans dense [--size 256] [--baseline CHECKOUT]
 python -m benchmarks.whole_scans head head_phantom.npz
 python -m benchmarks.whole_scans cone [--size 256]
-python -m benchmarks.whole_scans large [--size 2048]
+python -m benchmarks.whole_scans large [--size 2048] [--baseline CHECKOUT]
 """
 
 import argparse
@@ -133,12 +133,23 @@ def large(args: argparse.Namespace, folder: Path) -> bool:
     size = args.size or 2048
     truth, angles, sinograms = parallel_scan(size, round(1800 / 2048 * size), 1)
     np.save(scan := folder / "scan.npy", sinograms[0])
-    run = reconstruct(scan, "--arc", 180, "--layout", "views,bins")
-    print(
-        f"{size}² from {len(angles)} views: {run.seconds:.0f} s, {run.peak_bytes / 1e9:.2f} GB, "
-        f"{ct.snr(truth[0], run.image):.2f} dB. {run.ending}"
-    )
-    return run.ending.startswith("Converged")
+
+    def command(name: str, **checkout: Path) -> tuple[float, float, int]:
+        run = reconstruct(scan, "--arc", 180, "--layout", "views,bins", **checkout)
+        snr = float(ct.snr(truth[0], run.image))
+        print(
+            f"{name}, {size}² from {len(angles)} views: {run.seconds:.0f} s, "
+            f"{run.peak_bytes / 1e9:.2f} GB, {snr:.2f} dB. {run.ending}",
+            flush=True,
+        )
+        return run.seconds if run.ending.startswith("Converged") else np.inf, snr, run.peak_bytes
+
+    seconds, snr, peak = command("ours")
+    if not args.baseline:
+        return seconds < np.inf
+    old_seconds, old_snr, old_peak = command("baseline", checkout=args.baseline)
+    print(f"{seconds / old_seconds:.2f} of the baseline's time")
+    return seconds <= old_seconds / 6 and snr >= old_snr - 0.2 and peak <= old_peak
 
 
 def main() -> int:
@@ -148,7 +159,9 @@ def main() -> int:
     parser.add_argument("part", choices=[*parts])
     parser.add_argument("scan", type=Path, nargs="?", help="for head: head_phantom.npz")
     parser.add_argument("--size", type=int, help="the side of a slice")
-    parser.add_argument("--baseline", type=Path, help="for dense: a checkout to compare with")
+    parser.add_argument(
+        "--baseline", type=Path, help="for dense and large: a checkout to compare with"
+    )
     parser.add_argument("--svmbir-cache", type=Path, help="for dense: keeps its matrix")
     parser.add_argument("--rounds", type=int, default=3, help="for dense: turns with svmbir")
     parser.add_argument("--bin", type=int, default=2, help="for head: the command's --bin")
