@@ -13,6 +13,7 @@ nav:
       - problems.md
       - catalogue.md
       - gallery.md
+      - layers.md
       - default-method.md
       - methods.md
       - stopping.md
