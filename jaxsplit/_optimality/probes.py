@@ -166,22 +166,31 @@ def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
     image, dtype = B(down), tree.real_dtype(origin)
     steepness = tree.inner(h.grad(zero), image)
 
-    def bisect(level: jax.Array, halving: jax.Array) -> tuple[jax.Array, None]:
-        there = tree.inner(h.grad(tree.scale(jnp.exp2(level), image)), image)
-        return level + jnp.where(there < steepness / 2, halving, -halving), None
+    def is_steep(length: jax.Array) -> jax.Array:
+        return tree.inner(h.grad(tree.scale(length, image)), image) < steepness / 2
 
-    # Find where the descent is half as steep, on a logarithmic scale as far as squares fit.
-    top = jnp.finfo(dtype).maxexp // 2
-    halvings = top / 2 ** jnp.arange(1, top.bit_length() + 4, dtype=dtype)
-    level, _ = jax.lax.scan(bisect, 0 * steepness, halvings)
+    level, is_found = _turning_point(is_steep, steepness)
     half_way = tree.scale(jnp.exp2(level), image)
     # A very long descent may be one without curvature, which only rounding has ended. Then other
     # directions curve far more.
     across = tree.scale(tree.norm(half_way), noise_beside(zero, jnp.ones((), dtype)))
     turn = tree.ratio(*(tree.largest_magnitude(h.grad(z)) for z in (across, zero)))
     is_curved = (level < _LONG_DESCENT) | (turn < jnp.finfo(dtype).eps ** -0.75)
-    found = is_curved & (level < top - 1) & (steepness < 0)
-    return tree.select(found, tree.scale(2.0, half_way), zero)
+    return tree.select(is_curved & is_found & (steepness < 0), tree.scale(2.0, half_way), zero)
+
+
+def _turning_point(
+    holds: Callable[[jax.Array], jax.Array], like: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """log₂ of the number up to which a condition holds, and whether that number's square fits."""
+
+    def bisect(level: jax.Array, halving: jax.Array) -> tuple[jax.Array, None]:
+        return level + jnp.where(holds(jnp.exp2(level)), halving, -halving), None
+
+    top = jnp.finfo(like.dtype).maxexp // 2
+    halvings = top / 2 ** jnp.arange(1, top.bit_length() + 4, dtype=like.dtype)
+    level, _ = jax.lax.scan(bisect, 0 * like, halvings)
+    return level, level < top - 1
 
 
 def gradient_scale(
@@ -192,19 +201,39 @@ def gradient_scale(
     if h.traits.indicator:
         return jnp.zeros_like(length)
     offset = tree.scale(length, noise_beside(centre, rows, mean=0.5))
-    near, far = centre, tree.add(centre, offset)
-    if not h.traits.finite:
-        first, last = (h.prox(z, 1 / LARGE[length.dtype]) for z in (near, far))
-        near, far = (
-            tree.add_scaled(first, fraction, tree.sub(last, first)) for fraction in _INSIDE
-        )
-    slope = tree.ratio(jnp.abs(h(far) - h(near)), equilibration.norm(tree.sub(far, near), rows))
+    far = tree.add(centre, offset)
     if not (h.is_smooth or h.traits.bounded_below):
         # A function of unknown kind may grow exponentially, and `length` overstate its slope.
         rise = jnp.abs(h(zeros_beside(centre)) - h(centre))
-        return smallest_positive(slope, tree.ratio(rise, equilibration.norm(centre, rows)))
+        to_centre = tree.ratio(rise, equilibration.norm(centre, rows))
+        return smallest_positive(_slope_of_prox(h, far, rows, length / 4), to_centre)
+    slope = _slope_of_values(h, centre, far, rows)
     if not h.is_smooth:
         return slope
     at_zero = tree.in_space(part.B.rmatvec(h.grad(zeros_beside(centre))), origin)
     steepness = _size(at_zero, equilibration.reciprocal(columns))
     return jnp.where(tree.finite(steepness) > 0, steepness, slope)
+
+
+def _slope_of_values(h: Function, near: Tree, far: Tree, rows: Tree) -> jax.Array:
+    if not h.traits.finite:
+        first, last = (h.prox(z, 1 / LARGE[tree.real_dtype(far)]) for z in (near, far))
+        near, far = (
+            tree.add_scaled(first, fraction, tree.sub(last, first)) for fraction in _INSIDE
+        )
+    return tree.ratio(jnp.abs(h(far) - h(near)), equilibration.norm(tree.sub(far, near), rows))
+
+
+def _slope_of_prox(h: Function, z: Tree, rows: Tree, distance: jax.Array) -> jax.Array:
+    """distance/t, for the step t with which the prox moves z so far within the domain, or else 0.
+
+    Values will not do for a barrier, whose slope has no bound near the edge of its domain.
+    """
+    z = h.prox(z, 1 / LARGE[distance.dtype])
+    unit = equilibration.reciprocal(equilibration.for_prox(rows, h.traits.entrywise))
+
+    def is_short(step: jax.Array) -> jax.Array:
+        return equilibration.norm(tree.sub(h.prox(z, tree.scale(step, unit)), z), rows) < distance
+
+    level, is_found = _turning_point(is_short, distance)
+    return jnp.where(is_found, distance / jnp.exp2(level), 0)
