@@ -101,8 +101,11 @@ def _of_smooth_and_primal(
     primal, down = form.primal, tree.scale(-1.0, form.lagrangian_gradient(x, duals))
     error = _prox_error(primal.prox, primal.entrywise, x, _size_of_x(scales, x), down, size)
     for block, y_size in zip(smooth, y_sizes, strict=True):
-        misfit = tree.sub(slopes[block], block.h.grad(images[block]))
-        error = jnp.maximum(error, _mean_ratio(misfit, y_size))
+        slope, rows = block.h.grad(images[block]), scales.of(form)[block].rows
+        # Where h is flat, y only tends to 0, and its error would be all of its own size.
+        if_flat = _plus_typical(y_size, scales.typical_gradient, reciprocal(rows))
+        y_size = jax.tree.map(lambda s, a, b: jnp.where(s == 0, a, b), slope, if_flat, y_size)
+        error = jnp.maximum(error, _mean_ratio(tree.sub(slopes[block], slope), y_size))
     return error
 
 
