@@ -152,5 +152,8 @@ def _jacobians(h: Any, z: Tree, y: Tree, sigma: Tree, stiffness: jax.Array, entr
         return jacobian(of, flat(z, z), entrywise)
 
     moderate, unit = dual(sigma), flat(sigma, z)
-    slope = (lambda v: moderate(v) / unit) if callable(moderate) else moderate / unit
-    return slope, dual(tree.scale(longer, sigma))
+    if callable(moderate):
+        return lambda v: moderate(v) / unit, dual(tree.scale(longer, sigma))
+    # On a kink's very edge JAX gives J = ½ at any step, so a long step would not match J.
+    slope = jnp.minimum(moderate / unit, 1)
+    return slope, unit * slope / (slope / longer + (1 - slope))

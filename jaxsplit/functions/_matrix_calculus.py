@@ -35,7 +35,7 @@ def positive_part(x: jax.Array) -> jax.Array:
 def _positive_model(factors: Any, x: jax.Array) -> jax.Array:
     values, vectors = factors
     size = _size(values)
-    matrix = _at_diagonal(values / size[..., 0], adjoint(vectors) @ x @ vectors / size)
+    matrix = _at(_diagonal(values / size[..., 0]), adjoint(vectors) @ x @ vectors / size)
     return vectors @ (size * _ramp(matrix)) @ adjoint(vectors)
 
 
@@ -52,7 +52,7 @@ def _barrier_model(factors: Any, x: jax.Array, step: jax.Array) -> jax.Array:
     """(x + √(x² + 4·step))/2."""
     values, vectors = factors
     size = jnp.maximum(_size(values), jnp.sqrt(jax.lax.stop_gradient(step)))
-    matrix = _at_diagonal(values / size[..., 0], adjoint(vectors) @ x @ vectors / size)
+    matrix = _at(_diagonal(values / size[..., 0]), adjoint(vectors) @ x @ vectors / size)
     root = _root(matrix @ matrix + 4 * step / size**2 * jnp.eye(x.shape[-1], dtype=x.dtype))
     return vectors @ (size * (matrix + root) / 2) @ adjoint(vectors)
 
@@ -81,7 +81,8 @@ def split_singular_values(x: jax.Array, level: jax.Array) -> tuple[jax.Array, ja
     left, values, right = jnp.linalg.svd(finite, full_matrices=False)
     clipped = jnp.minimum(values, jax.lax.stop_gradient(level)) + poison
     below, above = ((left * part[..., None, :]) @ right for part in (clipped, values - clipped))
-    return _with_derivatives(_split_model, (below, above), (values, right), x, level)
+    factors = left * values[..., None, :], values, right
+    return _with_derivatives(_split_model, (below, above), factors, x, level)
 
 
 def _split_pairs(x: jax.Array, level: jax.Array) -> tuple[Any, Any]:
@@ -118,15 +119,16 @@ def _split_pairs(x: jax.Array, level: jax.Array) -> tuple[Any, Any]:
         return first + second
 
     parts = assemble(kept), assemble([1 - share for share in kept])
-    return parts, (jnp.stack(values, -1), jnp.stack(rows, -2))
+    return parts, (jnp.stack(columns, -1), jnp.stack(values, -1), jnp.stack(rows, -2))
 
 
 def _split_model(factors: Any, x: jax.Array, level: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The lower part is level·x·max(x*x, level²)^(−1/2)."""
-    values, right = factors
+    columns, values, right = factors
     size = jnp.maximum(_size(values), jax.lax.stop_gradient(level))
-    turned, identity = x @ adjoint(right) / size, jnp.eye(x.shape[-1], dtype=x.dtype)
-    gram = _at_diagonal((values / size[..., 0]) ** 2, adjoint(turned) @ turned)
+    # In the product itself, the rounding of a large column would swamp a small one.
+    turned, identity = _at(columns, x @ adjoint(right)) / size, jnp.eye(x.shape[-1], dtype=x.dtype)
+    gram = _at(_diagonal((values / size[..., 0]) ** 2), adjoint(turned) @ turned)
     floor = (level / size) ** 2 * identity
     root = _root(floor + _ramp(gram - floor))
     below = level * turned @ jnp.linalg.solve(root + identity * (root == 0), right)
@@ -148,9 +150,9 @@ def _diagonal(values: jax.Array) -> jax.Array:
     return values[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
 
 
-def _at_diagonal(values: jax.Array, matrix: jax.Array) -> jax.Array:
-    """Exactly diag(values), with the derivatives of the `matrix` that equals it up to rounding."""
-    return _diagonal(values) + (matrix - jax.lax.stop_gradient(matrix))
+def _at(exact: jax.Array, matrix: jax.Array) -> jax.Array:
+    """The value `exact`, with the derivatives of the `matrix` that equals it up to rounding."""
+    return exact + (matrix - jax.lax.stop_gradient(matrix))
 
 
 def _ramp(matrix: jax.Array) -> jax.Array:

@@ -78,7 +78,8 @@ class SortedL1(AlongAxis, Norm):
     def prox(self, x: Tree, step: Tree) -> Tree:
         sizes = self._sizes(x)
         order = jnp.argsort(sizes)
-        shrunk = jnp.maximum(isotonic(sizes[order] - step * self.weight[::-1]), 0)
+        # Ties at 0 are common, and there `maximum` would have the derivative ½, of neither side.
+        shrunk = jax.nn.relu(isotonic(sizes[order] - step * self.weight[::-1]))
         return x * tree.ratio(shrunk[jnp.argsort(order)], sizes).reshape(x.shape)
 
     def prox_conjugate(self, y: Tree, step: Tree) -> Tree:
