@@ -29,7 +29,7 @@ from jaxsplit._form.parts import Part
 from jaxsplit._linear.rows import rows_of_parts
 from jaxsplit._linear.system import Rows, Weight
 from jaxsplit._optimality import equilibration
-from jaxsplit._optimality.residual import FLOOR
+from jaxsplit._optimality.residual import FLOOR, ROUNDING
 from jaxsplit._optimality.scales import Scales
 from jaxsplit._plan.stages import NewtonPlan
 from jaxsplit.methods.newton.solver import Move, Newton
@@ -162,13 +162,10 @@ class SemismoothNewton(Newton):
         rest = gradient(x, y)
         decrement = jnp.sum(rest * solve(rest, None)[0])
         changes = tree.sub(y, inner["y"])
-        moved = jnp.sum(ridge * (x - anchor) ** 2) + sum(
-            jnp.sum(change**2 / flat(sigma, each.z))
-            for part, each, change, sigma in zip(parts, rows, changes, sigmas, strict=True)
-            if not part.h.is_smooth
-        )
+        of_y, beyond_rounding = self._squared_moves(changes, sigmas, images)
+        of_x = jnp.sum(ridge * (x - anchor) ** 2)
         # With only smooth parts there are no multipliers to wait for.
-        solved = (decrement <= _SOLVED * moved) | all(part.h.is_smooth for part in parts)
+        solved = (decrement <= _SOLVED * (of_x + of_y)) | all(part.h.is_smooth for part in parts)
         steps = inner["steps"] + 1
         eased = {
             "sigmas": jax.tree.map(
@@ -190,11 +187,35 @@ class SemismoothNewton(Newton):
         }
         duals = {part: unflat(v, each.z) for part, each, v in zip(parts, rows, y, strict=True)}
         units = [flat(unit, each.z) for unit, each in zip(self.scaling, rows, strict=True)]
-        of_y = self._dual_size(jnp.concatenate(y) * jax.lax.rsqrt(jnp.concatenate(units))).whole
+        size = self._dual_size(jnp.concatenate(y) * jax.lax.rsqrt(jnp.concatenate(units))).whole
         length = self._primal_size(x).whole
-        error = jnp.sqrt((moved + jnp.abs(decrement)) / (of_y * length))
+        error = jnp.sqrt((of_x + beyond_rounding + jnp.abs(decrement)) / (size * length))
         inner, by_part = tree.select(solved, following, going_on), zip(parts, sigmas, strict=True)
-        return Move(inner, duals, of_y / length, _LARGEST, error, steps=dict(by_part))
+        lengthens = self._longest(inner["sigmas"]) > self._longest(sigmas)
+        return Move(inner, duals, size / length, _LARGEST, error, False, dict(by_part), lengthens)
+
+    def _squared_moves(
+        self, changes: list[jax.Array], sigmas: list[Tree], images: list[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        """Σ‖Δy‖²/σ, and the same without the rows that hold to the rounding of the caller's data.
+
+        Redundant equations disagree by that much, and then move their multipliers for ever.
+        """
+        whole = beyond = 0 * self.balance
+        each = zip(self.form.parts, self.rows, changes, sigmas, images, strict=True)
+        for part, rows, change, sigma, z in each:
+            if not part.h.is_smooth:
+                misfit = change / flat(sigma, rows.z)
+                is_beyond = jnp.abs(misfit) > ROUNDING * self.plan.eps * jnp.abs(z)
+                whole += jnp.sum(change * misfit)
+                beyond += jnp.sum(change * misfit, where=is_beyond)
+        return whole, beyond
+
+    def _longest(self, sigmas: list[Tree]) -> jax.Array:
+        """The largest σ of a part with a multiplier, in equilibrated units."""
+        each = zip(self.form.parts, sigmas, self.scaling, strict=True)
+        ratios = [tree.divide(sigma, unit) for part, sigma, unit in each if not part.h.is_smooth]
+        return tree.largest([self.balance, *ratios])
 
     def _grown(self, rows: Rows, unit: Tree, sigma: Tree, new: jax.Array, old: jax.Array) -> Tree:
         if rows.entrywise:

@@ -46,6 +46,7 @@ class Move(NamedTuple):
         error: The method's own estimate of its relative error: 0 if x is exact, inf if unknown.
         is_busy: Whether the next step may replace x by an exact one.
         steps: The dual step of each part, if it is not the balanced one.
+        lengthens: Whether the longest of those has grown, which raises the error for a while.
     """
 
     inner: dict[str, Any]
@@ -55,6 +56,7 @@ class Move(NamedTuple):
     error: jax.Array
     is_busy: Any = False
     steps: dict[Part, Tree] | None = None
+    lengthens: Any = False
 
 
 class Progress(Node):
@@ -85,8 +87,8 @@ class Progress(Node):
         )
 
     def after(self, move: Move) -> "Progress":
-        """After a step. The trials of an active set do not count as idle."""
-        halves, count = move.error < self.best / 2, 1 - self.busy
+        """After a step. Neither a trial of an active set nor a longer dual step counts as idle."""
+        halves, count = move.error < self.best / 2, jnp.where(move.lengthens, 0, 1 - self.busy)
         shifts = (jnp.abs(jnp.log2(move.balance / self.balance)) > 1) & (self.busy == 0)
         return Progress(
             jnp.where(jnp.isinf(move.error), self.error, move.error),
