@@ -41,6 +41,22 @@ def test_the_weight_of_a_log_determinant_under_a_constraint_is_immaterial(method
         assert_allclose(solution.x, np.linalg.inv(cost), rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, js.Adaptive()], ids=["default", "Adaptive"])
+def test_flows_share_their_links_fairly_in_any_units(method):
+    # One flow crosses both links, and so gets a third of each.
+    routes = np.float32([[1, 1, 0], [1, 0, 1]])
+
+    @jax.jit
+    def share(weight, capacity):
+        return js.solve(js.LogBarrier(weight) + js.Box(None, capacity) @ routes, method)
+
+    for weight, capacity in np.float32([(1, 1e-9), (1, 1), (1, 1e9), (1e-8, 1e7), (1e8, 1e7)]):
+        solution = share(weight, capacity)
+        assert solution.converged and solution.x.dtype == np.float32
+        assert_allclose(solution.x, capacity * np.array([1, 2, 2]) / 3, rtol=1e-3)
+
+
 def test_a_squared_hinge_with_samples_beyond_the_margin_converges_beside_a_norm():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 6))

@@ -169,7 +169,8 @@ def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
     def is_steep(length: jax.Array) -> jax.Array:
         return tree.inner(h.grad(tree.scale(length, image)), image) < steepness / 2
 
-    level, is_found = _turning_point(is_steep, steepness)
+    # Find where the descent is half as steep, as far out as squares fit.
+    level, is_found = _turning_point(is_steep, jnp.finfo(dtype).maxexp // 2, steepness)
     half_way = tree.scale(jnp.exp2(level), image)
     # A very long descent may be one without curvature, which only rounding has ended. Then other
     # directions curve far more.
@@ -180,14 +181,13 @@ def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
 
 
 def _turning_point(
-    holds: Callable[[jax.Array], jax.Array], like: jax.Array
+    holds: Callable[[jax.Array], jax.Array], top: int, like: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """log₂ of the number up to which a condition holds, and whether that number's square fits."""
+    """log₂ of the number up to which a condition holds, and whether that is below `top`."""
 
     def bisect(level: jax.Array, halving: jax.Array) -> tuple[jax.Array, None]:
         return level + jnp.where(holds(jnp.exp2(level)), halving, -halving), None
 
-    top = jnp.finfo(like.dtype).maxexp // 2
     halvings = top / 2 ** jnp.arange(1, top.bit_length() + 4, dtype=like.dtype)
     level, _ = jax.lax.scan(bisect, 0 * like, halvings)
     return level, level < top - 1
@@ -229,11 +229,12 @@ def _slope_of_prox(h: Function, z: Tree, rows: Tree, distance: jax.Array) -> jax
 
     Values will not do for a barrier, whose slope has no bound near the edge of its domain.
     """
-    z = h.prox(z, 1 / LARGE[distance.dtype])
+    large = LARGE[distance.dtype]
+    z = h.prox(z, 1 / large)
     unit = equilibration.reciprocal(equilibration.for_prox(rows, h.traits.entrywise))
 
     def is_short(step: jax.Array) -> jax.Array:
         return equilibration.norm(tree.sub(h.prox(z, tree.scale(step, unit)), z), rows) < distance
 
-    level, is_found = _turning_point(is_short, distance)
+    level, is_found = _turning_point(is_short, int(2 * np.log2(large)), distance)
     return jnp.where(is_found, distance / jnp.exp2(level), 0)

@@ -41,8 +41,8 @@ class Scales(Node):
         columns: The column scaling of x.
         parts: One `Scale` for each of `form.parts`.
         primal: The largest of the parts' primal scales; failing that, the size of the start or 1,
-            or the bound of a set if that is less.
-        least_primal: The least that is not 0; failing that, `primal`.
+            or the nearest bound of a set if that is less or the other parts are all barriers.
+        least_primal: The least that is not 0; failing that, the start's size, 1 or a smaller bound.
         least_gradient: The least of the parts' gradient scales that is not 0; failing that, 1.
         typical_primal: The size that x would have if every datum were like the small ones.
         typical_gradient: The same for a gradient.
@@ -99,17 +99,9 @@ def measure(form: Form, x: Tree) -> Scales:
     columns = equilibration.column_scaling(form, origin)
     found = [probes.probe(part, columns, origin) for part in form.parts]
     lengths = [jnp.where(jnp.isnan(length), 0, length) for _, length, _ in found]
-    start = equilibration.norm(x, columns)
-    fallback = jnp.where(start > 0, start, 1)
-    if not all(part.h.traits.bounded_below for part in form.parts):
-        # Then x may move although no part asks it to, but within a small set it stays small.
-        pairs = zip(form.parts, found, strict=True)
-        edges = [
-            probes.nearest_edge(p.h, rows, z) for p, (rows, _, z) in pairs if p.h.traits.indicator
-        ]
-        fallback = smallest_positive(fallback, *edges)
-    length = functools.reduce(jnp.maximum, lengths, jnp.zeros_like(start))
-    length = jnp.where(length > 0, length, fallback)
+    of_data = functools.reduce(jnp.maximum, lengths, jnp.zeros((), tree.real_dtype(x)))
+    guesses = _without_data(form, found, equilibration.norm(x, columns))
+    cautious, length = (jnp.where(of_data > 0, of_data, guess) for guess in guesses)
     parts = [
         Scale(
             rows,
@@ -120,9 +112,29 @@ def measure(form: Form, x: Tree) -> Scales:
     ]
     least_gradient = smallest_positive(0 * length, *(part.gradient for part in parts))
     least_gradient = jnp.where(least_gradient > 0, least_gradient, 1)
-    least_primal = smallest_positive(length, *lengths)
-    typical = _typical(form, parts, [centre for *_, centre in found], length, least_gradient)
+    least_primal = smallest_positive(cautious, *lengths)
+    typical = _typical(form, parts, [centre for *_, centre in found], cautious, least_gradient)
     return Scales(columns, parts, length, least_primal, least_gradient, *typical)
+
+
+def _without_data(
+    form: Form, found: list[tuple[Tree, jax.Array, Tree]], start: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Two guesses at the size of x: a cautious one for the stopping rule, and one for the steps."""
+    guess = jnp.where(start > 0, start, 1)
+    if all(part.h.traits.bounded_below for part in form.parts):
+        return guess, guess
+    edges, are_barriers = [0 * guess], jnp.asarray(True)
+    for part, (rows, _, centre) in zip(form.parts, found, strict=True):
+        if part.h.traits.indicator:
+            edges.append(probes.nearest_edge(part.h, rows, centre))
+        else:
+            are_barriers &= not part.h.traits.finite and jnp.isinf(part.h(centre))
+    # x may move although no part asks it to. A small set keeps it small, and barriers alone drive
+    # it out to a bound however far that is.
+    edge = smallest_positive(*edges)
+    guess = smallest_positive(guess, edge)
+    return guess, jnp.where(are_barriers, jnp.maximum(guess, edge), guess)
 
 
 def _typical(
