@@ -57,6 +57,20 @@ def test_flows_share_their_links_fairly_in_any_units(method):
         assert_allclose(solution.x, capacity * np.array([1, 2, 2]) / 3, rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_distant_bound_does_not_hide_the_analytic_centre_of_a_triangle():
+    normals = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, -1.0]])
+
+    @jax.jit
+    def centre(offsets):
+        return js.solve(js.LogBarrier().shift(offsets) @ normals + js.Box(-1e20, 1e20))
+
+    for corner, side in [(0.0, 3.0), (5.0, 3.0), (0.0, 3e8), (5e8, 3e8)]:
+        solution = centre(np.array([corner, corner, -2 * corner - side]))
+        assert solution.converged
+        assert_allclose(solution.x, corner + side / 3, rtol=1e-6)
+
+
 def test_a_squared_hinge_with_samples_beyond_the_margin_converges_beside_a_norm():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 6))

@@ -136,7 +136,7 @@ def _farthest(*points: jax.Array) -> jax.Array:
 
 
 def nearest_edge(h: Function, rows: Tree, like: Tree) -> jax.Array:
-    """The norm of a vector whose entries are all like the least bound of a set, or inf.
+    """The norm of a vector whose entries are all like the least bound of h's domain, or inf.
 
     A bound is an entry of a distant point's projection that stays when the point moves further out.
     """
@@ -148,7 +148,7 @@ def nearest_edge(h: Function, rows: Tree, like: Tree) -> jax.Array:
         return jnp.min(jnp.abs(a) * jnp.sqrt(weight), initial=jnp.inf, where=stays)
 
     def toward(side: jax.Array) -> jax.Array:
-        points = (h.prox(tree.scale(factor * side, distant), 1.0) for factor in (1, 2))
+        points = (h.prox(tree.scale(factor * side, distant), 0.0) for factor in (1, 2))
         return functools.reduce(jnp.minimum, jax.tree.leaves(tree.entrywise(least, *points, rows)))
 
     return tree.size(like) ** 0.5 * jnp.min(jax.lax.map(toward, jnp.array([1, -1], dtype)))

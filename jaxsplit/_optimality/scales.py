@@ -41,7 +41,7 @@ class Scales(Node):
         columns: The column scaling of x.
         parts: One `Scale` for each of `form.parts`.
         primal: The largest of the parts' primal scales; failing that, the size of the start or 1,
-            or the nearest bound of a set if that is less or the other parts are all barriers.
+            or the nearest bound if that is less, or if all parts are sets and barriers.
         least_primal: The least that is not 0; failing that, the start's size, 1 or a smaller bound.
         least_gradient: The least of the parts' gradient scales that is not 0; failing that, 1.
         typical_primal: The size that x would have if every datum were like the small ones.
@@ -124,17 +124,17 @@ def _without_data(
     guess = jnp.where(start > 0, start, 1)
     if all(part.h.traits.bounded_below for part in form.parts):
         return guess, guess
-    edges, are_barriers = [0 * guess], jnp.asarray(True)
-    for part, (rows, _, centre) in zip(form.parts, found, strict=True):
-        if part.h.traits.indicator:
-            edges.append(probes.nearest_edge(part.h, rows, centre))
-        else:
-            are_barriers &= not part.h.traits.finite and jnp.isinf(part.h(centre))
-    # x may move although no part asks it to. A small set keeps it small, and barriers alone drive
-    # it out to a bound however far that is.
-    edge = smallest_positive(*edges)
-    guess = smallest_positive(guess, edge)
-    return guess, jnp.where(are_barriers, jnp.maximum(guess, edge), guess)
+    each = [(part.h, rows, z) for part, (rows, _, z) in zip(form.parts, found, strict=True)]
+    others = [(h, rows, z) for h, rows, z in each if not h.traits.indicator]
+    # Then x may move although no part asks it to, but within a small set it stays small.
+    edges = [probes.nearest_edge(h, rows, z) for h, rows, z in each if h.traits.indicator]
+    guess = smallest_positive(guess, *edges)
+    if any(h.traits.finite for h, _, _ in others):
+        return guess, guess
+    # Barriers alone drive it out to the edge of a set or of their own domains, however far.
+    edge = smallest_positive(*edges, *(probes.nearest_edge(*other) for other in others))
+    are_barriers = jnp.isinf(jnp.stack([h(z) for h, _, z in others])).all()
+    return smallest_positive(guess, edge), jnp.where(are_barriers, jnp.maximum(guess, edge), guess)
 
 
 def _typical(
