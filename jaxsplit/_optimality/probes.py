@@ -13,6 +13,7 @@ from jaxsplit._core.tree import Tree
 from jaxsplit._form.parts import Part
 from jaxsplit._optimality import equilibration
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.denoiser import holds_denoiser
 from jaxsplit.functions.penalties import Norm
 
 LARGE = {np.dtype(np.float32): 1e15, np.dtype(np.float64): 1e100}
@@ -198,7 +199,7 @@ def gradient_scale(
 ) -> jax.Array:
     """The gradient at 0 if there is one, or else the slope of h at `length` from its minimiser."""
     h = part.h
-    if h.traits.indicator:
+    if h.traits.indicator or holds_denoiser(h):
         return jnp.zeros_like(length)
     offset = tree.scale(length, noise_beside(centre, rows, mean=0.5))
     far = tree.add(centre, offset)
