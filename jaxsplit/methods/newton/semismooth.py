@@ -187,12 +187,15 @@ class SemismoothNewton(Newton):
         }
         duals = {part: unflat(v, each.z) for part, each, v in zip(parts, rows, y, strict=True)}
         units = [flat(unit, each.z) for unit, each in zip(self.scaling, rows, strict=True)]
-        size = self._dual_size(jnp.concatenate(y) * jax.lax.rsqrt(jnp.concatenate(units))).whole
+        equilibrated = jnp.concatenate(y) * jax.lax.rsqrt(jnp.concatenate(units))
+        dual_size = self._dual_size(equilibrated).whole
         length = self._primal_size(x).whole
-        error = jnp.sqrt((of_x + beyond_rounding + jnp.abs(decrement)) / (size * length))
-        inner, by_part = tree.select(solved, following, going_on), zip(parts, sigmas, strict=True)
+        error = jnp.sqrt((of_x + beyond_rounding + jnp.abs(decrement)) / (dual_size * length))
+        inner = tree.select(solved, following, going_on)
+        by_part = dict(zip(parts, sigmas, strict=True))
         lengthens = self._longest(inner["sigmas"]) > self._longest(sigmas)
-        return Move(inner, duals, size / length, _LARGEST, error, False, dict(by_part), lengthens)
+        balance = dual_size / length
+        return Move(inner, duals, balance, _LARGEST, error, steps=by_part, lengthens=lengthens)
 
     def _squared_moves(
         self, changes: list[jax.Array], sigmas: list[Tree], images: list[jax.Array]
