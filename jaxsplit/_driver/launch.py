@@ -52,7 +52,7 @@ def _run(task: Task, start: State) -> Solution:
     first, *later = task.plan.stages
     solution = _run_stage(task, first, start, None)
     for stage in later if task.limits.capacity != 0 else ():
-        # The next stage is left to find a certificate again.
+        # INFEASIBLE and UNBOUNDED are handed over too, for the next stage to confirm.
         is_open = (solution.status != Status.NONFINITE.value) & (
             solution.status != Status.INVALID.value
         )

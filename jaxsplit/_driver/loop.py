@@ -68,7 +68,7 @@ class Loop:
         def one_pass(carry: Carry) -> Carry:
             # Unless they wait, a batch's running members are in step, so a pass needs no masks.
             count = self._pass_length(batch_max(carry.steps))
-            # Also for no turn or one this is a loop, since a `cond` would copy the state.
+            # This is a loop even where it runs at most once, since a `cond` would copy the state.
             moved, before, _ = control.while_loop(
                 moving,
                 lambda loop: (self._move(loop[0], count), loop[0].state.x, jnp.asarray(False)),

@@ -110,7 +110,7 @@ class ResidualRule:
         guards = old.is_guarded | (plain.residual < tol) | (is_settled(plain, eps) & (tol > 0))
         tighten = functools.partial(componentwise.tightened, form, scales, candidate, eps)
         errors = update_if(guards, tighten, plain)
-        # Its errors are on another scale, on which progress starts anew.
+        # The second test's errors are on another scale, so forget the best residual so far.
         best = jnp.where(guards & ~old.is_guarded, jnp.inf, old.detector.residual)
         old = old._replace(detector=old.detector._replace(residual=best), is_guarded=guards)
         new = self._verdict(

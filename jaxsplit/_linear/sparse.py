@@ -128,7 +128,7 @@ def _refuse_export(context: Any, values: Any) -> list[Any]:
     return [values]
 
 
-# An identity, for the sake of that message. JAX's own names no way out.
+# An identity that exists to raise that message, since JAX's own error gives no remedy.
 _not_exported = Primitive("jaxsplit_not_exported")
 _not_exported.def_impl(lambda values: values)
 _not_exported.def_abstract_eval(lambda values: values)

@@ -28,7 +28,8 @@ from jaxsplit._optimality.scales import Scale, Scales
 
 # The weight of this error in the residual. Small entries are many, and cannot be as accurate.
 _WEIGHT = 0.1
-# Below this it counts as its square, so it has to be 4e-4 at a `tol` of 2e-5, and 1e-4 at 1e-6.
+# An error e below this counts as e²/_SQUARED. So e must reach 4e-4 at a `tol` of 2e-5, and 1e-4 at
+# 1e-6.
 _SQUARED = 1e-3
 # Beyond this spread of x the first test misses the small entries, and the weight grows to 1.
 _EVEN = 30
@@ -102,7 +103,7 @@ def _of_smooth_and_primal(
     error = _prox_error(primal.prox, primal.entrywise, x, _size_of_x(scales, x), down, size)
     for block, y_size in zip(smooth, y_sizes, strict=True):
         slope, rows = block.h.grad(images[block]), scales.of(form)[block].rows
-        # Where h is flat, y only tends to 0, and its error would be all of its own size.
+        # Where ∇h = 0, y tends to 0 without reaching it, so |y − ∇h|/|y| would stay at 1.
         if_flat = _plus_typical(y_size, scales.typical_gradient, reciprocal(rows))
         y_size = jax.tree.map(lambda s, a, b: jnp.where(s == 0, a, b), slope, if_flat, y_size)
         error = jnp.maximum(error, _mean_ratio(tree.sub(slopes[block], slope), y_size))

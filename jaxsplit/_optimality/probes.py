@@ -170,7 +170,7 @@ def _descend(part: Part, columns: Tree, origin: Tree, zero: Tree) -> Tree:
     def is_steep(length: jax.Array) -> jax.Array:
         return tree.inner(h.grad(tree.scale(length, image)), image) < steepness / 2
 
-    # Find where the descent is half as steep, as far out as squares fit.
+    # Find the length at which the descent is half as steep, among lengths with a finite square.
     level, is_found = _turning_point(is_steep, jnp.finfo(dtype).maxexp // 2, steepness)
     half_way = tree.scale(jnp.exp2(level), image)
     # A very long descent may be one without curvature, which only rounding has ended. Then other

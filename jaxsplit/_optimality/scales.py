@@ -126,12 +126,12 @@ def _without_data(
         return guess, guess
     each = [(part.h, rows, z) for part, (rows, _, z) in zip(form.parts, found, strict=True)]
     others = [(h, rows, z) for h, rows, z in each if not h.traits.indicator]
-    # Then x may move although no part asks it to, but within a small set it stays small.
+    # A part with no minimum pushes x outward, but a set with small bounds keeps x small.
     edges = [probes.nearest_edge(h, rows, z) for h, rows, z in each if h.traits.indicator]
     guess = smallest_positive(guess, *edges)
     if any(h.traits.finite for h, _, _ in others):
         return guess, guess
-    # Barriers alone drive it out to the edge of a set or of their own domains, however far.
+    # If every other part is a barrier, x grows until it nears a bound, however large that is.
     edge = smallest_positive(*edges, *(probes.nearest_edge(*other) for other in others))
     are_barriers = jnp.isinf(jnp.stack([h(z) for h, _, z in others])).all()
     return smallest_positive(guess, edge), jnp.where(are_barriers, jnp.maximum(guess, edge), guess)

@@ -25,7 +25,8 @@ from jaxsplit.problem import Problem
 
 # With at most this many operations in a factorisation, a whole solve takes a fraction of a second.
 _CHEAP = 5e8
-# The same for a sparse one. Its rival, a first-order step, is as much slower than a dense product.
+# The same limit for a sparse factorisation. It is scaled up because first-order steps on a sparse
+# matrix are slower for each operation too.
 _CHEAP_SPARSE = _CHEAP * sparse.SLOWNESS
 # Up to this many, a step takes about a second, and a converged solve is worth polishing unasked.
 _WORTH_POLISHING = 3e10

@@ -154,6 +154,7 @@ def _jacobians(h: Any, z: Tree, y: Tree, sigma: Tree, stiffness: jax.Array, entr
     moderate, unit = dual(sigma), flat(sigma, z)
     if callable(moderate):
         return lambda v: moderate(v) / unit, dual(tree.scale(longer, sigma))
-    # On a kink's very edge JAX gives J = ½ at any step, so a long step would not match J.
+    # The weight is derived from J. At an exact tie JAX gives J = ½ for every step, so a weight
+    # taken at a long step would disagree with J, and refinement would diverge.
     slope = jnp.minimum(moderate / unit, 1)
     return slope, unit * slope / (slope / longer + (1 - slope))

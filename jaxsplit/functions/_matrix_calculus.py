@@ -126,7 +126,8 @@ def _split_model(factors: Any, x: jax.Array, level: jax.Array) -> tuple[jax.Arra
     """The lower part is level·x·max(x*x, level²)^(−1/2)."""
     columns, values, right = factors
     size = jnp.maximum(_size(values), jax.lax.stop_gradient(level))
-    # In the product itself, the rounding of a large column would swamp a small one.
+    # xV = UΣ. Its value comes from the SVD, since computing xV would put the rounding error of the
+    # largest singular value into the columns of the small ones.
     turned, identity = _at(columns, x @ adjoint(right)) / size, jnp.eye(x.shape[-1], dtype=x.dtype)
     gram = _at(_diagonal((values / size[..., 0]) ** 2), adjoint(turned) @ turned)
     floor = (level / size) ** 2 * identity

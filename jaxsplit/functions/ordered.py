@@ -78,7 +78,7 @@ class SortedL1(AlongAxis, Norm):
     def prox(self, x: Tree, step: Tree) -> Tree:
         sizes = self._sizes(x)
         order = jnp.argsort(sizes)
-        # Ties at 0 are common, and there `maximum` would have the derivative ½, of neither side.
+        # Entries are often exactly 0. There `relu` has the derivative 0, and `maximum` has ½.
         shrunk = jax.nn.relu(isotonic(sizes[order] - step * self.weight[::-1]))
         return x * tree.ratio(shrunk[jnp.argsort(order)], sizes).reshape(x.shape)
 
